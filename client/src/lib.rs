@@ -1,0 +1,1 @@
+//! A pNFS client in user space.
