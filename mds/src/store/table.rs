@@ -1,0 +1,108 @@
+//! Typed tables. A row's key is its table's id, then its [`Key`]; its value is a prost message.
+
+use std::marker::PhantomData;
+
+use bytes::Bytes;
+use prost::Message;
+
+use super::{Key, Txn};
+
+/// Every table. The numbers are part of the stored format.
+#[derive(Clone, Copy, Debug)]
+#[repr(u8)]
+pub(crate) enum TableId {
+    // The metadata servers: 0x01 to 0x0f.
+    Cluster = 0x01,
+
+    // The data servers: 0x10 to 0x1f.
+    DataServers = 0x10,
+
+    // The file system: 0x20 to 0x3f.
+    Volume = 0x20,
+}
+
+pub(crate) struct Table<K, V> {
+    id: TableId,
+    rows: PhantomData<fn() -> (K, V)>,
+}
+
+impl<K: Key, V: Message + Default> Table<K, V> {
+    pub(crate) const fn new(id: TableId) -> Self {
+        Self {
+            id,
+            rows: PhantomData,
+        }
+    }
+
+    pub(crate) fn get(&self, txn: &Txn<'_>, key: &K) -> Option<V> {
+        self.decode(txn, txn.get(&self.encode_key(key))?)
+    }
+
+    pub(crate) fn put(&self, txn: &mut Txn<'_>, key: &K, value: &V) {
+        txn.set(
+            self.encode_key(key).into(),
+            Some(value.encode_to_vec().into()),
+        );
+    }
+
+    pub(crate) fn delete(&self, txn: &mut Txn<'_>, key: &K) {
+        txn.set(self.encode_key(key).into(), None);
+    }
+
+    /// Up to `limit` rows, in order, whose keys start with `prefix` and are above `after`.
+    pub(crate) fn scan(
+        &self,
+        txn: &Txn<'_>,
+        prefix: &impl Key,
+        after: Option<&K>,
+        limit: usize,
+    ) -> Vec<(K, V)> {
+        let prefix = self.encode_key(prefix);
+        let end = end_of_prefix(&prefix);
+        let start = match after {
+            Some(after) => [self.encode_key(after), vec![0]].concat().max(prefix),
+            None => prefix,
+        };
+        let decode = |(key, value): (Bytes, Bytes)| {
+            let key = K::read(&mut &key[1..]);
+            if key.is_none() {
+                txn.report_damage(&format!("a key of table {:?} is cut short", self.id));
+            }
+            Some((key?, self.decode(txn, value)?))
+        };
+        txn.scan(&start, &end, limit)
+            .into_iter()
+            .filter_map(decode)
+            .collect()
+    }
+
+    /// Every row under `prefix`. The caller knows of a limit on their number.
+    pub(crate) fn all(&self, txn: &Txn<'_>, prefix: &impl Key) -> Vec<(K, V)> {
+        self.scan(txn, prefix, None, usize::MAX)
+    }
+
+    pub(crate) fn any(&self, txn: &Txn<'_>, prefix: &impl Key) -> bool {
+        !self.scan(txn, prefix, None, 1).is_empty()
+    }
+
+    fn encode_key(&self, key: &impl Key) -> Vec<u8> {
+        let mut out = Vec::with_capacity(32);
+        out.push(self.id as u8);
+        key.write(&mut out);
+        out
+    }
+
+    fn decode(&self, txn: &Txn<'_>, value: Bytes) -> Option<V> {
+        V::decode(value)
+            .inspect_err(|error| txn.report_damage(&format!("a row of {:?}: {error}", self.id)))
+            .ok()
+    }
+}
+
+/// The lowest key above all that start with `prefix`. No table id is 0xff, so there is one.
+fn end_of_prefix(prefix: &[u8]) -> Vec<u8> {
+    let last = prefix.iter().rposition(|&byte| byte != 0xff).unwrap_or(0);
+    let mut end = prefix[..=last].to_vec();
+    end[last] += 1;
+    end
+}

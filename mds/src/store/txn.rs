@@ -1,0 +1,120 @@
+//! A transaction: reads of a [`View`], overlaid with the transaction's own writes.
+
+use std::{collections::BTreeMap, ops::Bound};
+
+use bytes::Bytes;
+
+/// A key and its value.
+pub(crate) type Row = (Bytes, Bytes);
+
+/// Writes that take effect together. `None` deletes the key.
+pub(crate) type Batch = BTreeMap<Bytes, Option<Bytes>>;
+
+/// The rows that a transaction starts from.
+///
+/// Reads cannot fail. A view that cannot read gives nothing and remembers it; whoever made the
+/// view then discards the transaction and its result, and stops the node.
+pub(crate) trait View {
+    fn get(&self, key: &[u8]) -> Option<Bytes>;
+    /// The first `limit` rows with `start <= key < end`, in order.
+    fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Vec<Row>;
+    /// Notes that a row made no sense, with the same effect as a failed read.
+    fn report_damage(&self, what: &str);
+}
+
+pub(crate) struct Txn<'a> {
+    view: &'a dyn View,
+    writes: Batch,
+    /// Each write's key, and what `writes` held for it before.
+    undo: Vec<(Bytes, Option<Option<Bytes>>)>,
+}
+
+/// A moment in a transaction that it can return to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Savepoint(usize);
+
+impl<'a> Txn<'a> {
+    pub(crate) fn new(view: &'a dyn View) -> Self {
+        Self {
+            view,
+            writes: Batch::new(),
+            undo: Vec::new(),
+        }
+    }
+
+    pub(crate) fn into_batch(self) -> Batch {
+        self.writes
+    }
+
+    pub(crate) fn has_writes(&self) -> bool {
+        !self.writes.is_empty()
+    }
+
+    pub(crate) fn savepoint(&self) -> Savepoint {
+        Savepoint(self.undo.len())
+    }
+
+    pub(crate) fn roll_back(&mut self, to: Savepoint) {
+        for (key, before) in self.undo.drain(to.0..).rev() {
+            match before {
+                Some(value) => self.writes.insert(key, value),
+                None => self.writes.remove(&key),
+            };
+        }
+    }
+
+    pub(super) fn get(&self, key: &[u8]) -> Option<Bytes> {
+        self.writes
+            .get(key)
+            .cloned()
+            .unwrap_or_else(|| self.view.get(key))
+    }
+
+    pub(super) fn set(&mut self, key: Bytes, value: Option<Bytes>) {
+        let before = self.writes.insert(key.clone(), value);
+        self.undo.push((key, before));
+    }
+
+    pub(super) fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Vec<Row> {
+        if start >= end {
+            return Vec::new();
+        }
+        let own = self
+            .writes
+            .range::<[u8], _>((Bound::Included(start), Bound::Excluded(end)));
+        let own_count = own.clone().count();
+        if own_count == 0 {
+            return self.view.scan(start, end, limit);
+        }
+        // Each of our writes hides at most one row, so this many leave `limit` standing.
+        let below = self.view.scan(start, end, limit.saturating_add(own_count));
+        let mut rows: BTreeMap<Bytes, Bytes> = below.into_iter().collect();
+        for (key, value) in own {
+            match value {
+                Some(value) => rows.insert(key.clone(), value.clone()),
+                None => rows.remove(key),
+            };
+        }
+        rows.into_iter().take(limit).collect()
+    }
+
+    pub(super) fn report_damage(&self, what: &str) {
+        self.view.report_damage(what);
+    }
+}
+
+/// No rows at all: tests build their state in one long transaction over it.
+#[cfg(test)]
+impl View for () {
+    fn get(&self, _: &[u8]) -> Option<Bytes> {
+        None
+    }
+
+    fn scan(&self, _: &[u8], _: &[u8], _: usize) -> Vec<Row> {
+        Vec::new()
+    }
+
+    fn report_damage(&self, what: &str) {
+        panic!("damaged store: {what}");
+    }
+}

@@ -1,0 +1,29 @@
+//! The gRPC control protocol between servers, and between admin verbs and the cluster.
+
+use tonic::{
+    body::Body,
+    codegen::{StdError, http},
+};
+
+/// The messages and services of `protos/*.proto`.
+#[allow(clippy::large_enum_variant)]
+pub mod v1 {
+    tonic::include_proto!("weft.v1");
+}
+
+/// A way to one server's gRPC port, which any generated client accepts. It connects on demand.
+pub type Channel =
+    tower::util::BoxCloneSyncService<http::Request<Body>, http::Response<Body>, tonic::Status>;
+
+/// Wraps a transport, or a server's routes, as a [`Channel`].
+pub fn channel<S>(service: S) -> Channel
+where
+    S: tower::Service<http::Request<Body>, Response = http::Response<Body>>,
+    S: Clone + Send + Sync + 'static,
+    S::Error: Into<StdError>,
+    S::Future: Send + 'static,
+{
+    Channel::new(tower::ServiceExt::map_err(service, |error: S::Error| {
+        tonic::Status::from_error(error.into())
+    }))
+}

@@ -1,0 +1,86 @@
+//! Identifiers that more than one kind of node knows.
+
+/// Declares a 64-bit identifier. It is a prost message, so stored records can hold it typed.
+#[macro_export]
+macro_rules! id_type {
+    ($($(#[$meta:meta])* $visibility:vis $name:ident;)+) => {$(
+        $(#[$meta])*
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, prost::Message)]
+        $visibility struct $name(#[prost(uint64, tag = "1")] pub u64);
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    )+};
+}
+
+id_type! {
+    /// Drawn at random when a cluster is founded. A restore keeps it.
+    pub ClusterId;
+    /// Counts the restores that a cluster has been through.
+    pub Generation;
+    /// A file, directory or other object. Never reused.
+    pub FileId;
+    /// A data server's disk. An emptied disk gets a new one.
+    pub DsId;
+    /// A replica group: the data servers that hold one stripe index of many files.
+    pub GroupId;
+    /// A version of a replica group's membership.
+    pub Epoch;
+    /// Orders one file's truncations and deallocations.
+    pub ChangeNumber;
+    /// A Raft term, with the cluster's generation in its high bits.
+    pub Term;
+    /// A position in the Raft log.
+    pub LogIndex;
+}
+
+impl FileId {
+    pub const ROOT: Self = Self(1);
+}
+
+impl Generation {
+    const SHIFT: u32 = 48;
+
+    /// The lowest counter value of this generation, above every value of an earlier one.
+    pub const fn floor(self) -> u64 {
+        self.0 << Self::SHIFT
+    }
+
+    /// The counter value that follows `last` in this generation.
+    pub fn next(self, last: u64) -> u64 {
+        last.max(self.floor()) + 1
+    }
+
+    /// The generation in which a counter had this value.
+    pub const fn of(value: u64) -> Self {
+        Self(value >> Self::SHIFT)
+    }
+}
+
+/// A point in the metadata's history. A later stamp reflects all that an earlier one does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp {
+    pub term: Term,
+    pub index: LogIndex,
+}
+
+impl From<Stamp> for crate::control::v1::Stamp {
+    fn from(stamp: Stamp) -> Self {
+        Self {
+            term: stamp.term.0,
+            index: stamp.index.0,
+        }
+    }
+}
+
+impl From<crate::control::v1::Stamp> for Stamp {
+    fn from(stamp: crate::control::v1::Stamp) -> Self {
+        Self {
+            term: Term(stamp.term),
+            index: LogIndex(stamp.index),
+        }
+    }
+}
