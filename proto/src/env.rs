@@ -19,6 +19,10 @@ use tokio_util::sync::CancellationToken;
 
 use crate::control::Channel;
 
+mod system;
+
+pub use system::System;
+
 /// A byte stream to another node.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 

@@ -5,5 +5,7 @@
 #![doc(hidden)]
 
 pub mod control;
+pub mod dir;
 pub mod env;
 pub mod id;
+pub mod net;

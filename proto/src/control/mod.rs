@@ -5,6 +5,13 @@ use tonic::{
     codegen::{StdError, http},
 };
 
+mod secret;
+mod transport;
+
+pub use secret::{Secret, SecretError};
+pub(crate) use transport::dial;
+pub use transport::serve;
+
 /// The messages and services of `protos/*.proto`.
 #[allow(clippy::large_enum_variant)]
 pub mod v1 {
