@@ -4,4 +4,6 @@
 //! the transaction in `store`, then `replica`, which makes transactions durable.
 #![allow(dead_code, unused_imports)]
 
+mod replica;
+mod server;
 mod store;

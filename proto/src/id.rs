@@ -19,7 +19,7 @@ macro_rules! id_type {
 id_type! {
     /// Drawn at random when a cluster is founded. A restore keeps it.
     pub ClusterId;
-    /// Counts the restores that a cluster has been through.
+    /// 0 when a cluster is founded. A restore raises it to the time of day, in seconds.
     pub Generation;
     /// A file, directory or other object. Never reused.
     pub FileId;
@@ -42,7 +42,9 @@ impl FileId {
 }
 
 impl Generation {
-    const SHIFT: u32 = 48;
+    /// A counter may run on past its 32 bits: the next generation's floor still lies above it, as
+    /// long as it takes fewer than 2^32 steps a second.
+    const SHIFT: u32 = 32;
 
     /// The lowest counter value of this generation, above every value of an earlier one.
     pub const fn floor(self) -> u64 {
@@ -54,9 +56,9 @@ impl Generation {
         last.max(self.floor()) + 1
     }
 
-    /// The generation in which a counter had this value.
-    pub const fn of(value: u64) -> Self {
-        Self(value >> Self::SHIFT)
+    /// The generation of a term.
+    pub const fn of(term: Term) -> Self {
+        Self(term.0 >> Self::SHIFT)
     }
 }
 

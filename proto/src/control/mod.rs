@@ -5,9 +5,11 @@ use tonic::{
     codegen::{StdError, http},
 };
 
+mod leader;
 mod secret;
 mod transport;
 
+pub use leader::{Leaders, not_leader};
 pub use secret::{Secret, SecretError};
 pub(crate) use transport::dial;
 pub use transport::serve;

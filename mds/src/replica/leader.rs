@@ -1,0 +1,115 @@
+//! The right to run transactions, which lasts for one term.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use tokio::sync::oneshot;
+use weft_proto::{
+    control,
+    id::{ClusterId, Generation, Stamp, Term},
+};
+
+use super::ledger::Ledger;
+use crate::store::Txn;
+
+/// The term is over. What a transaction wrote may yet commit, under the next leader.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("this metadata server is no longer the leader")]
+pub(crate) struct Deposed;
+
+impl From<Deposed> for tonic::Status {
+    fn from(_: Deposed) -> Self {
+        control::not_leader(None)
+    }
+}
+
+/// Handed out once a term's first entry is applied, so it sees all that earlier terms committed.
+#[derive(Clone)]
+pub(crate) struct Leader {
+    pub(super) ledger: Arc<Ledger>,
+    pub(super) term: Term,
+    pub(super) cluster: ClusterId,
+}
+
+impl Leader {
+    pub(crate) fn term(&self) -> Term {
+        self.term
+    }
+
+    pub(crate) fn generation(&self) -> Generation {
+        Generation::of(self.term)
+    }
+
+    pub(crate) fn cluster(&self) -> ClusterId {
+        self.cluster
+    }
+
+    /// Runs `run` on this thread, alone, over every earlier transaction's writes, and proposes its
+    /// own. Nothing that it learned may leave the node before the ticket resolves. Dropping the
+    /// ticket does not undo the writes.
+    pub(crate) fn transact<R>(
+        &self,
+        run: impl FnOnce(&mut Txn<'_>) -> R,
+    ) -> Result<(R, Ticket), Deposed> {
+        self.ledger.transact(self.term, run)
+    }
+
+    /// Runs a transaction and waits for its ticket.
+    pub(crate) async fn run<R>(&self, run: impl FnOnce(&mut Txn<'_>) -> R) -> Result<R, Deposed> {
+        let (result, ticket) = self.transact(run)?;
+        ticket.await?;
+        Ok(result)
+    }
+
+    /// Waits until the writes that are not yet committed, or not yet in the store, are few enough.
+    pub(crate) async fn room(&self) {
+        self.ledger.room().await;
+    }
+
+    /// Has `farewell` run when the term ends, before any waiting ticket fails.
+    pub(crate) fn on_deposed(&self, farewell: impl FnOnce() + Send + 'static) {
+        let mut book = self.ledger.lock();
+        match book.tenure.as_mut().filter(|t| t.term() == self.term) {
+            Some(tenure) => tenure.farewells.push(Box::new(farewell)),
+            None => {
+                drop(book);
+                farewell();
+            }
+        }
+    }
+}
+
+/// Resolves once all that a transaction wrote or saw is committed, and this node is known to have
+/// led at some moment since the transaction began.
+///
+/// The stamp's index is that of the newest batch proposed at or before the transaction.
+#[must_use = "a transaction's result is not safe to reveal until its ticket resolves"]
+pub(crate) struct Ticket {
+    stamp: Stamp,
+    released: Option<oneshot::Receiver<()>>,
+}
+
+impl Ticket {
+    pub(super) fn new(stamp: Stamp, released: Option<oneshot::Receiver<()>>) -> Self {
+        Self { stamp, released }
+    }
+
+    /// Whether there was nothing to wait for.
+    pub(crate) fn is_ready(&self) -> bool {
+        self.released.is_none()
+    }
+}
+
+impl Future for Ticket {
+    type Output = Result<Stamp, Deposed>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        if let Some(released) = &mut self.released {
+            ready!(Pin::new(released).poll(context)).map_err(|_| Deposed)?;
+        }
+        Poll::Ready(Ok(self.stamp))
+    }
+}

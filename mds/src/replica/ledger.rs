@@ -1,0 +1,331 @@
+//! What transactions share with the task that drives Raft: the rows, and a leader's tenure.
+//!
+//! Invariants:
+//! - A tenure begins only when every entry of the log is applied, and nothing else proposes while
+//!   it lasts. So a batch knows its log index when it is made, and lands on the rows that it saw.
+//! - When a tenure ends, all its uncommitted batches and waiting tickets go at once.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::{BTreeMap, VecDeque},
+    io,
+    sync::atomic::{AtomicBool, Ordering},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use parking_lot::{Mutex, MutexGuard};
+use prost::Message;
+use tokio::sync::{Notify, oneshot};
+use weft_proto::id::{LogIndex, Stamp, Term};
+
+use super::{
+    batch::Writes,
+    leader::{Deposed, Ticket},
+    rows::{Rows, range},
+    storage::damaged,
+};
+use crate::store::{Row, Txn, View};
+
+/// Uncommitted writes beyond this weight make callers wait for room.
+const UNCOMMITTED_MAX: usize = 16 << 20;
+
+pub(super) struct Ledger {
+    book: Mutex<Book>,
+    uptime: Box<dyn Fn() -> Duration + Send + Sync>,
+    unflushed_max: usize,
+    /// Tells the driver of a proposal, or of a failure.
+    pub news: Notify,
+    crowded: AtomicBool,
+    room: Notify,
+}
+
+pub(super) struct Book {
+    pub rows: Rows,
+    pub tenure: Option<Tenure>,
+    /// A read that failed. The driver stops the node when it finds one.
+    pub failure: Option<io::Error>,
+}
+
+pub(super) struct Tenure {
+    term: Term,
+    committed: u64,
+    /// The batches after `committed`, in order.
+    pending: VecDeque<Pending>,
+    pending_weight: usize,
+    /// What the pending batches add up to, with the index of each key's last write.
+    overlay: BTreeMap<Bytes, (u64, Option<Bytes>)>,
+    /// The tail of `pending` that Raft has not been given.
+    outbox: Vec<Proposal>,
+    /// The uptime until which no other node can become leader.
+    lease_end: Duration,
+    /// The last round of confirmation to have begun.
+    round: u64,
+    /// Reads made without a lease: the last round begun before each, and the index that it saw.
+    unconfirmed: VecDeque<(u64, u64, oneshot::Sender<()>)>,
+    pub farewells: Vec<Box<dyn FnOnce() + Send>>,
+}
+
+struct Pending {
+    writes: Writes,
+    waiters: Vec<oneshot::Sender<()>>,
+}
+
+pub(super) struct Proposal {
+    pub index: u64,
+    pub data: Bytes,
+    pub changes_roster: bool,
+}
+
+impl Ledger {
+    pub(super) fn new(
+        rows: Rows,
+        unflushed_max: usize,
+        uptime: impl Fn() -> Duration + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            book: Mutex::new(Book {
+                rows,
+                tenure: None,
+                failure: None,
+            }),
+            uptime: Box::new(uptime),
+            unflushed_max,
+            news: Notify::new(),
+            crowded: AtomicBool::new(false),
+            room: Notify::new(),
+        }
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, Book> {
+        self.book.lock()
+    }
+
+    /// Runs `change` on the book, then lets in those who wait for room if it made some.
+    pub(super) fn update<R>(&self, change: impl FnOnce(&mut Book) -> R) -> R {
+        let mut book = self.book.lock();
+        let result = change(&mut book);
+        self.measure(&book);
+        result
+    }
+
+    fn measure(&self, book: &Book) {
+        let crowded = book.tenure.as_ref().is_some_and(|tenure| {
+            tenure.pending_weight > UNCOMMITTED_MAX
+                || book.rows.unflushed_weight() > self.unflushed_max
+        });
+        if self.crowded.swap(crowded, Ordering::AcqRel) && !crowded {
+            self.room.notify_waiters();
+        }
+    }
+
+    pub(super) async fn room(&self) {
+        while self.crowded.load(Ordering::Acquire) {
+            let made = self.room.notified();
+            if self.crowded.load(Ordering::Acquire) {
+                made.await;
+            }
+        }
+    }
+
+    pub(super) fn transact<R>(
+        &self,
+        term: Term,
+        run: impl FnOnce(&mut Txn<'_>) -> R,
+    ) -> Result<(R, Ticket), Deposed> {
+        let mut guard = self.book.lock();
+        let book = &mut *guard;
+        let tenure = book.tenure.as_mut().filter(|tenure| tenure.term == term);
+        let tenure = tenure.filter(|_| book.failure.is_none()).ok_or(Deposed)?;
+        let sight = Sight {
+            rows: &book.rows,
+            overlay: &tenure.overlay,
+            newest: Cell::new(0),
+            failure: RefCell::new(None),
+        };
+        let mut txn = Txn::new(&sight);
+        let result = run(&mut txn);
+        let batch = txn.into_batch();
+        let seen = sight.newest.get();
+        if let Some(failure) = sight.failure.into_inner() {
+            book.failure = Some(failure);
+            self.news.notify_one();
+            return Err(Deposed);
+        }
+        if batch.is_empty() {
+            return Ok((result, tenure.read((self.uptime)(), seen)));
+        }
+        let is_first = tenure.outbox.is_empty();
+        let ticket = tenure.propose(batch.into());
+        self.measure(book);
+        drop(guard);
+        if is_first {
+            self.news.notify_one();
+        }
+        Ok((result, ticket))
+    }
+
+    /// Ends the tenure, if there is one. Returns the proposals that Raft was never given.
+    pub(super) fn depose(&self) -> Vec<Proposal> {
+        let tenure = self.update(|book| {
+            book.rows.clear_cache();
+            book.tenure.take()
+        });
+        tenure.map_or_else(Vec::new, |mut tenure| {
+            tenure.farewells.drain(..).for_each(|farewell| farewell());
+            tenure.outbox
+        })
+    }
+}
+
+impl Book {
+    /// Applies the tenure's oldest pending batch, and releases the tickets that waited for it.
+    pub(super) fn commit_next(&mut self) {
+        let Some(tenure) = &mut self.tenure else {
+            return;
+        };
+        let Some(Pending { writes, waiters }) = tenure.pending.pop_front() else {
+            return;
+        };
+        tenure.committed += 1;
+        tenure.pending_weight -= writes.weight();
+        if tenure.pending.is_empty() {
+            tenure.overlay.clear();
+        }
+        for write in &writes.rows {
+            if let Some((key, newer)) = tenure.overlay.remove_entry(&write.key)
+                && newer.0 > tenure.committed
+            {
+                tenure.overlay.insert(key, newer);
+            }
+        }
+        self.rows.apply(writes, true);
+        for waiter in waiters {
+            let _ = waiter.send(());
+        }
+    }
+}
+
+impl Tenure {
+    /// `applied` is the log's last index.
+    pub(super) fn new(term: Term, applied: u64) -> Self {
+        Self {
+            term,
+            committed: applied,
+            pending: VecDeque::new(),
+            pending_weight: 0,
+            overlay: BTreeMap::new(),
+            outbox: Vec::new(),
+            lease_end: Duration::ZERO,
+            round: 0,
+            unconfirmed: VecDeque::new(),
+            farewells: Vec::new(),
+        }
+    }
+
+    pub(super) fn term(&self) -> Term {
+        self.term
+    }
+
+    pub(super) fn take_proposals(&mut self) -> Vec<Proposal> {
+        std::mem::take(&mut self.outbox)
+    }
+
+    /// Numbers a round of confirmation that is about to begin.
+    pub(super) fn begin_round(&mut self) -> u64 {
+        self.round += 1;
+        self.round
+    }
+
+    /// Notes that a quorum answered `round`, which gives a lease until `lease_end`.
+    pub(super) fn confirm(&mut self, round: u64, lease_end: Duration) {
+        self.lease_end = self.lease_end.max(lease_end);
+        while let Some((_, seen, waiter)) = self.unconfirmed.pop_front_if(|read| read.0 < round) {
+            self.release_at(seen, waiter);
+        }
+    }
+
+    fn stamp(&self) -> Stamp {
+        Stamp {
+            term: self.term,
+            index: LogIndex(self.committed + self.pending.len() as u64),
+        }
+    }
+
+    fn read(&mut self, now: Duration, seen: u64) -> Ticket {
+        let leased = now < self.lease_end;
+        if leased && seen <= self.committed {
+            return Ticket::new(self.stamp(), None);
+        }
+        let (waiter, released) = oneshot::channel();
+        if leased {
+            self.release_at(seen, waiter);
+        } else {
+            self.unconfirmed.push_back((self.round, seen, waiter));
+        }
+        Ticket::new(self.stamp(), Some(released))
+    }
+
+    fn release_at(&mut self, index: u64, waiter: oneshot::Sender<()>) {
+        match index.checked_sub(self.committed + 1) {
+            Some(position) => self.pending[position as usize].waiters.push(waiter),
+            None => drop(waiter.send(())),
+        }
+    }
+
+    /// A write needs no lease: its commit shows that this node led after the transaction.
+    fn propose(&mut self, writes: Writes) -> Ticket {
+        let index = self.stamp().index.0 + 1;
+        for write in &writes.rows {
+            (self.overlay).insert(write.key.clone(), (index, write.value.clone()));
+        }
+        self.outbox.push(Proposal {
+            index,
+            data: writes.encode_to_vec().into(),
+            changes_roster: writes.roster().is_some(),
+        });
+        self.pending_weight += writes.weight();
+        let (waiter, released) = oneshot::channel();
+        let waiters = vec![waiter];
+        self.pending.push_back(Pending { writes, waiters });
+        Ticket::new(self.stamp(), Some(released))
+    }
+}
+
+/// One transaction's view, which notes the newest uncommitted batch that it is shown.
+struct Sight<'a> {
+    rows: &'a Rows,
+    overlay: &'a BTreeMap<Bytes, (u64, Option<Bytes>)>,
+    newest: Cell<u64>,
+    failure: RefCell<Option<io::Error>>,
+}
+
+impl Sight<'_> {
+    fn see<'a>(&self, (index, value): &'a (u64, Option<Bytes>)) -> &'a Option<Bytes> {
+        self.newest.set(self.newest.get().max(*index));
+        value
+    }
+
+    fn fail<T: Default>(&self, error: io::Error) -> T {
+        self.failure.borrow_mut().get_or_insert(error);
+        T::default()
+    }
+}
+
+impl View for Sight<'_> {
+    fn get(&self, key: &[u8]) -> Option<Bytes> {
+        match self.overlay.get(key) {
+            Some(write) => self.see(write).clone(),
+            None => self.rows.get(key).unwrap_or_else(|error| self.fail(error)),
+        }
+    }
+
+    fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Vec<Row> {
+        let above = range(self.overlay, start, end).map(|(key, write)| (key, self.see(write)));
+        (self.rows.scan(above, (start, end), limit)).unwrap_or_else(|error| self.fail(error))
+    }
+
+    fn report_damage(&self, what: &str) {
+        self.fail(damaged(what))
+    }
+}

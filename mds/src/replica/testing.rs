@@ -1,0 +1,61 @@
+//! A leader with no Raft and no disk under it, for tests of the layers above.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use weft_proto::id::{ClusterId, Generation, Term};
+
+use super::{
+    Leader,
+    ledger::{Ledger, Tenure},
+    rows::Rows,
+};
+
+impl Leader {
+    /// A leader of an empty store. A task on the current runtime commits its batches.
+    pub(crate) fn in_memory() -> Self {
+        let leader = Self::uncommitting();
+        let ledger = leader.ledger.clone();
+        tokio::spawn(async move {
+            loop {
+                ledger.news.notified().await;
+                ledger.update(|book| {
+                    assert!(book.failure.is_none(), "{:?}", book.failure);
+                    let proposals = book.tenure.as_mut().map(Tenure::take_proposals);
+                    proposals.iter().flatten().for_each(|_| book.commit_next());
+                });
+            }
+        });
+        leader
+    }
+
+    /// Deposes this leader, dropping its uncommitted batches, and gives the next one.
+    pub(crate) fn next_term(&self) -> Self {
+        self.succeed(Term(self.term.0 + 1))
+    }
+
+    /// Like [`Self::next_term`], but as after a restore.
+    pub(crate) fn next_generation(&self) -> Self {
+        self.succeed(Term(Generation(self.generation().0 + 1).floor() + 1))
+    }
+
+    pub(super) fn uncommitting() -> Self {
+        let rows = Rows::new(Arc::new(BTreeMap::new()), 1 << 20);
+        let leader = Self {
+            ledger: Arc::new(Ledger::new(rows, usize::MAX, || Duration::ZERO)),
+            term: Term(0),
+            cluster: ClusterId(0x5eed),
+        };
+        leader.next_term()
+    }
+
+    fn succeed(&self, term: Term) -> Self {
+        self.ledger.depose();
+        let mut tenure = Tenure::new(term, 1);
+        tenure.confirm(0, Duration::MAX);
+        self.ledger.lock().tenure = Some(tenure);
+        Self {
+            term,
+            ..self.clone()
+        }
+    }
+}

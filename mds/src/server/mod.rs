@@ -1,0 +1,5 @@
+//! A whole metadata server: its parts wired together, and its sockets.
+
+mod reign;
+
+pub(crate) use reign::{Reign, Reigns};

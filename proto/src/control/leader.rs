@@ -1,0 +1,165 @@
+//! Finding the metadata leader: the answer of a server that is not it, and a caller that follows.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::{Code, Status};
+
+use super::Channel;
+use crate::env::Env;
+
+const HINT_KEY: &str = "weft-leader";
+/// Bounds the addresses remembered from hints.
+const LEARNED_MAX: usize = 8;
+/// Bounds the hints followed in one round, which may go in a circle during an election.
+const HINTS_MAX: usize = 4;
+const ROUND_PAUSE: Duration = Duration::from_millis(100);
+
+/// The answer to a call that only the leader can serve. `leader` is its address, if there is one.
+pub fn not_leader(leader: Option<&str>) -> Status {
+    let mut status = Status::unavailable(match leader {
+        Some(leader) => format!("this metadata server is not the leader; ask {leader}"),
+        None => "the metadata servers have no leader; start a majority of them \
+                 (`weft status` shows which are down)"
+            .to_owned(),
+    });
+    if let Ok(value) = leader.unwrap_or_default().parse() {
+        status.metadata_mut().insert(HINT_KEY, value);
+    }
+    status
+}
+
+fn hint(status: &Status) -> Option<&str> {
+    status.metadata().get(HINT_KEY)?.to_str().ok()
+}
+
+/// The metadata servers of a cluster, as seen by a caller that wants their leader.
+#[derive(Clone)]
+pub struct Leaders {
+    env: Env,
+    /// The likeliest leader first.
+    servers: Arc<Mutex<VecDeque<Known>>>,
+}
+
+#[derive(Clone)]
+struct Known {
+    address: Arc<str>,
+    channel: Channel,
+    /// It came from a hint, not from the operator.
+    learned: bool,
+}
+
+impl Leaders {
+    /// `addresses` are `HOST:PORT`. Any one that runs is enough, since it names the leader.
+    pub fn new(env: &Env, addresses: impl IntoIterator<Item = impl ToString>) -> Self {
+        let known = |address: String| Known {
+            channel: env.channel(&address),
+            address: address.into(),
+            learned: false,
+        };
+        let servers = addresses.into_iter().map(|a| known(a.to_string()));
+        Self {
+            env: env.clone(),
+            servers: Arc::new(Mutex::new(servers.collect())),
+        }
+    }
+
+    /// Makes `call` on one server after another, following hints, and gives each `patience` to
+    /// answer. The call must be safe to repeat. It fails as `Unavailable` if no server leads.
+    pub async fn call<T, F>(
+        &self,
+        patience: Duration,
+        mut call: impl FnMut(Channel) -> F,
+    ) -> Result<T, Status>
+    where
+        F: Future<Output = Result<T, Status>>,
+    {
+        let mut tried: Vec<Arc<str>> = Vec::new();
+        let mut hints = 0;
+        let mut failure = Status::unavailable("no metadata server is named; pass --mds");
+        while let Some(server) = self.first_except(&tried) {
+            let status = match timeout(patience, call(server.channel.clone())).await {
+                Ok(Ok(answer)) => return Ok(answer),
+                Ok(Err(status)) if !is_passing(&status) => return Err(status),
+                Ok(Err(status)) => status,
+                Err(_) => Status::unavailable(format!(
+                    "{} did not answer in time; check that the server runs",
+                    server.address
+                )),
+            };
+            self.demote(&server.address);
+            tried.push(server.address);
+            if let Some(leader) = hint(&status).filter(|leader| !leader.is_empty())
+                && hints < HINTS_MAX
+                && !tried.iter().any(|address| **address == *leader)
+            {
+                hints += 1;
+                self.promote(leader);
+            }
+            // What a running server says explains more than another's silence.
+            if hint(&status).is_some() || hint(&failure).is_none() {
+                failure = status;
+            }
+        }
+        Err(failure)
+    }
+
+    /// Like [`Self::call`], but goes on for up to `wait` while the servers that run hold an election.
+    pub async fn call_through_election<T, F>(
+        &self,
+        wait: Duration,
+        patience: Duration,
+        mut call: impl FnMut(Channel) -> F,
+    ) -> Result<T, Status>
+    where
+        F: Future<Output = Result<T, Status>>,
+    {
+        let deadline = Instant::now() + wait;
+        loop {
+            match self.call(patience, &mut call).await {
+                Err(status) if hint(&status).is_some() && Instant::now() < deadline => {
+                    sleep(ROUND_PAUSE).await;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    fn first_except(&self, tried: &[Arc<str>]) -> Option<Known> {
+        let servers = self.servers.lock();
+        let mut untried = servers.iter().filter(|s| !tried.contains(&s.address));
+        untried.next().cloned()
+    }
+
+    fn demote(&self, address: &str) {
+        let mut servers = self.servers.lock();
+        let position = servers.iter().position(|s| *s.address == *address);
+        let server = position.and_then(|position| servers.remove(position));
+        servers.extend(server);
+    }
+
+    fn promote(&self, address: &str) {
+        let mut servers = self.servers.lock();
+        let position = servers.iter().position(|s| *s.address == *address);
+        let server = position.and_then(|position| servers.remove(position));
+        servers.push_front(server.unwrap_or_else(|| Known {
+            address: address.into(),
+            channel: self.env.channel(address),
+            learned: true,
+        }));
+        if servers.iter().filter(|s| s.learned).count() > LEARNED_MAX
+            && let Some(oldest) = servers.iter().rposition(|s| s.learned)
+        {
+            servers.remove(oldest);
+        }
+    }
+}
+
+/// Whether another server might answer better. A broken connection shows as any of these.
+fn is_passing(status: &Status) -> bool {
+    matches!(
+        status.code(),
+        Code::Unavailable | Code::Unknown | Code::Cancelled | Code::DeadlineExceeded
+    )
+}
