@@ -1,0 +1,60 @@
+//! Finding the cluster's secret. It is never a flag's value, since `ps` would show it.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use weft_proto::control::Secret;
+
+use crate::settings;
+
+/// Where `weft up` keeps its data unless told otherwise.
+pub const UP_DIR: &str = "./weft-data";
+/// The file in which `weft up` keeps a secret that it made.
+pub const UP_FILE: &str = "secret";
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Options {
+    /// A file that holds the cluster's secret, used in place of WEFT_SECRET
+    #[arg(long, value_name = "FILE")]
+    pub secret_file: Option<PathBuf>,
+}
+
+impl Options {
+    pub fn given(&self) -> Result<Option<Secret>> {
+        if let Some(path) = &self.secret_file {
+            return read(path).map(Some);
+        }
+        let text = std::env::var_os("WEFT_SECRET").filter(|text| !text.is_empty());
+        let secret = text.map(|text| Secret::new(text.as_encoded_bytes()));
+        secret.transpose().context("WEFT_SECRET")
+    }
+
+    pub fn required(&self) -> Result<Secret> {
+        self.given()?.context(
+            "no cluster secret; set WEFT_SECRET or pass --secret-file, the same on every node \
+             (`head -c 24 /dev/urandom | base64` makes one)",
+        )
+    }
+
+    /// The given secret, else the one that `weft up` made when it was started with the same
+    /// variables in the same working directory.
+    pub fn given_or_default(&self) -> Result<Secret> {
+        if let Some(secret) = self.given()? {
+            return Ok(secret);
+        }
+        let dir = std::env::var_os("WEFT_DIR").filter(|dir| !dir.is_empty());
+        let path = PathBuf::from(dir.unwrap_or(UP_DIR.into())).join(UP_FILE);
+        anyhow::ensure!(
+            !matches!(path.try_exists(), Ok(false)),
+            "no cluster secret, and no {} from `weft up`; set WEFT_SECRET or pass --secret-file",
+            path.display()
+        );
+        read(&path)
+    }
+}
+
+pub fn read(path: &Path) -> Result<Secret> {
+    let text = settings::read_text(path).context("no cluster secret")?;
+    Secret::new(text).with_context(|| path.display().to_string())
+}

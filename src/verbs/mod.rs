@@ -1,0 +1,31 @@
+//! The verbs. Each is a module with a clap `Args` struct and an `async fn run(Args) -> Result<()>`.
+
+mod completions;
+
+macro_rules! verbs {
+    ($($variant:ident => $($module:ident)::+,)+) => {
+        #[derive(clap::Subcommand)]
+        pub enum Verb {
+            $($variant($($module)::+::Args),)+
+        }
+
+        impl Verb {
+            pub async fn run(self) -> anyhow::Result<()> {
+                match self {
+                    $(Self::$variant(args) => $($module)::+::run(args).await,)+
+                }
+            }
+        }
+    };
+}
+
+// In the order of `weft --help`, which shows the comment on each `Args`.
+verbs! {
+    Completions => completions,
+}
+
+impl Verb {
+    pub fn is_server(&self) -> bool {
+        false
+    }
+}
