@@ -1,0 +1,3 @@
+//! Tests of real `weft` processes on loopback. They need no root and run in parallel.
+
+mod command;

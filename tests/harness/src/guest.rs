@@ -1,0 +1,196 @@
+//! A stock Linux kernel under QEMU, driven by shell scripts.
+//!
+//! The guest is emulated: a boot takes ten seconds and starting a process 30 ms, so a
+//! test puts many checks into one guest and loops inside one process.
+
+use std::{
+    io::{BufRead, BufReader, Write},
+    net::IpAddr,
+    os::unix::process::CommandExt,
+    path::PathBuf,
+    process::{Child, ChildStdin, Command, Stdio},
+    sync::{
+        atomic::{AtomicU8, Ordering::Relaxed},
+        mpsc::{self, Receiver},
+    },
+    thread,
+    time::{Duration, Instant, SystemTime},
+};
+
+use rustix::process::{Pid, Signal, kill_process_group};
+use tempfile::TempDir;
+
+use crate::{Outcome, asset, wait_for};
+
+const SCRIPT_PATIENCE: Duration = Duration::from_secs(600);
+
+#[derive(Clone, Copy, Debug)]
+pub enum Kernel {
+    V6_1,
+    V6_12,
+}
+
+pub struct Guest {
+    /// How long one script may run.
+    pub patience: Duration,
+    number: u8,
+    child: Child,
+    input: ChildStdin,
+    /// What the agent prints, cut at each NUL.
+    output: Receiver<String>,
+    ready: bool,
+    shared: TempDir,
+}
+
+impl Guest {
+    /// Starts a boot, which the first script waits for. Call it inside `isolated`.
+    pub fn boot(kernel: Kernel) -> Self {
+        static NEXT: AtomicU8 = AtomicU8::new(0);
+        let number = NEXT.fetch_add(1, Relaxed);
+        let shared = tempfile::tempdir().unwrap();
+        let series = match kernel {
+            Kernel::V6_1 => "6.1",
+            Kernel::V6_12 => "6.12",
+        };
+        let assets = quoted(&asset("guest").to_string_lossy());
+        let mut child = Command::new(asset("bin/linux-client"))
+            .args(["-k", series, "-n", &number.to_string(), "-t", "0", "-w"])
+            .arg(shared.path())
+            .arg(format!("export ASSETS={assets}; . \"$ASSETS/agent.sh\""))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .process_group(0)
+            .spawn()
+            .unwrap();
+        let (sender, output) = mpsc::channel();
+        let pieces = BufReader::new(child.stdout.take().unwrap()).split(0);
+        thread::spawn(move || {
+            let mut pieces = pieces.map_while(Result::ok);
+            pieces.try_for_each(|piece| sender.send(String::from_utf8_lossy(&piece).into()))
+        });
+        Self {
+            patience: SCRIPT_PATIENCE,
+            number,
+            input: child.stdin.take().unwrap(),
+            child,
+            output,
+            ready: false,
+            shared,
+        }
+    }
+
+    pub fn ip(&self) -> IpAddr {
+        [192, 0, 2, 100 + self.number].into()
+    }
+
+    /// A path in a directory that the guest sees too, as `$SHARED`.
+    pub fn shared(&self, name: &str) -> PathBuf {
+        self.shared.path().join(name)
+    }
+
+    /// Mounts the root of `server` on `/mnt`.
+    #[track_caller]
+    pub fn mount(&mut self, server: IpAddr, options: &str) {
+        self.run(&format!("mount -t nfs -o '{options}' {server}:/ /mnt"));
+    }
+
+    /// Runs a script, every command of which must succeed, and returns its trimmed output.
+    /// `cold` empties the guest's caches, and `$ASSETS` is `tests/guest`.
+    #[track_caller]
+    pub fn run(&mut self, script: &str) -> String {
+        self.attempt(script).ok().trim().into()
+    }
+
+    /// Runs a script that stops at its first failing command. Both outputs are in `stdout`.
+    #[track_caller]
+    pub fn attempt(&mut self, script: &str) -> Outcome {
+        self.exchange(script, &format!("strictly {}", quoted(script)))
+    }
+
+    /// Runs a command in the shell that all scripts inherit from, as in `exec 3>/mnt/file`.
+    #[track_caller]
+    pub fn keep(&mut self, command: &str) {
+        self.exchange(command, command).ok();
+    }
+
+    /// Starts a script in the background.
+    #[track_caller]
+    pub fn spawn(&mut self, job: &str, script: &str) {
+        let files = format!("\"$SHARED\"/{job}");
+        self.run(&format!(
+            "(set +e; trap - ERR; strictly {} &>{files}.out; echo $? >{files}.status) &",
+            quoted(script)
+        ));
+    }
+
+    /// How a background script ended, if it has. Each end is reported once.
+    pub fn finished(&self, job: &str) -> Option<Outcome> {
+        let status = self.shared(&format!("{job}.status"));
+        let code = std::fs::read_to_string(&status).ok()?.trim().parse().ok()?;
+        std::fs::remove_file(status).unwrap();
+        let output = std::fs::read(self.shared(&format!("{job}.out"))).unwrap();
+        Some(self.outcome(job, code, String::from_utf8_lossy(&output).into()))
+    }
+
+    #[track_caller]
+    pub fn join(&self, job: &str) -> Outcome {
+        wait_for(&format!("the end of {job}"), || self.finished(job))
+    }
+
+    #[track_caller]
+    fn exchange(&mut self, name: &str, command: &str) -> Outcome {
+        if !std::mem::replace(&mut self.ready, true) {
+            self.answer("the boot").ok();
+            // The emulated clock starts at a whole second.
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
+            self.keep(&format!(
+                "export SHARED=$PWD; cd /; date -s @{now:.3} >/dev/null"
+            ));
+        }
+        let start = Instant::now();
+        write!(self.input, "{command}\0").unwrap();
+        let outcome = self.answer(name);
+        let first_line = name.trim().lines().next().unwrap_or_default();
+        eprintln!(
+            "client{} {:>7.1?}  {first_line}",
+            self.number,
+            start.elapsed()
+        );
+        outcome
+    }
+
+    #[track_caller]
+    fn answer(&self, name: &str) -> Outcome {
+        let next = || self.output.recv_timeout(self.patience);
+        match next().and_then(|output| Ok((output, next()?))) {
+            Ok((output, code)) => self.outcome(name, code.parse().expect(&output), output),
+            Err(error) => panic!("client{} did not finish `{name}`: {error}", self.number),
+        }
+    }
+
+    fn outcome(&self, name: &str, code: i32, stdout: String) -> Outcome {
+        Outcome {
+            name: format!("client{}: {name}", self.number),
+            code: Some(code),
+            stdout,
+            stderr: String::new(),
+        }
+    }
+}
+
+/// Dropping a guest pulls its plug: it unmounts and returns nothing.
+impl Drop for Guest {
+    fn drop(&mut self) {
+        if thread::panicking() && write!(self.input, "dmesg | tail -n 20\0").is_ok() {
+            let log = self.output.recv_timeout(Duration::from_secs(5));
+            eprintln!("--- client{}\n{}", self.number, log.unwrap_or_default());
+        }
+        // The group is gone already if the boot failed.
+        let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
+        self.child.wait().unwrap();
+    }
+}
+
+fn quoted(text: &str) -> String {
+    format!("'{}'", text.replace('\'', r"'\''"))
+}

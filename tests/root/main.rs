@@ -1,0 +1,3 @@
+//! Tests that need root: the real Linux client, network faults and loop devices.
+//!
+//! Plain `cargo test` leaves them out. Run them with `cargo nextest run --test root`.
