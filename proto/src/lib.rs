@@ -7,5 +7,21 @@
 pub mod control;
 pub mod dir;
 pub mod env;
+pub mod handle;
 pub mod id;
 pub mod net;
+pub mod nfs4;
+pub mod rpc;
+pub mod session;
+pub mod xdr;
+
+/// Settings for a property test that runs the same cases every time.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -1,0 +1,336 @@
+//! The replier's side of a session's slots (RFC 5661, section 2.10.6), as a state machine.
+//!
+//! Each request that [`Slots::begin`] calls new must end in [`Slots::finish`] or
+//! [`Slots::abandon`]. A SEQUENCE that fails changes nothing.
+
+use bytes::Bytes;
+use tokio::sync::watch;
+
+use crate::{
+    nfs4::{ChannelAttrs, OpBody, Request, SequenceArgs, SequenceRes, Status},
+    rpc::{Call, RECORD_BYTES_MAX, REPLY_HEADER_BYTES},
+};
+
+pub const SLOTS_MAX: u32 = 256;
+pub const OPERATIONS_MAX: u32 = 64;
+pub const CACHED_BYTES_MAX: u32 = 16 << 10;
+/// Callbacks are short.
+pub const CALLBACK_BYTES_MAX: u32 = 16 << 10;
+/// With more requests than this in progress on a server, it asks clients to use fewer slots.
+pub const BUSY_REQUESTS: usize = 2048;
+/// It never asks for fewer than this.
+const SLOTS_BUSY_MIN: u32 = 4;
+/// A lone SEQUENCE with an empty tag and credential, and its reply.
+const REQUEST_BYTES_MIN: u32 = 88;
+const RESPONSE_BYTES_MIN: u32 = 80;
+
+/// The limits that CREATE_SESSION grants to the fore channel and the backchannel.
+pub fn negotiate(
+    fore: &ChannelAttrs,
+    back: &ChannelAttrs,
+) -> Result<(ChannelAttrs, ChannelAttrs), Status> {
+    let grant = |asked: &ChannelAttrs, bytes_max: u32| {
+        if asked.max_request < REQUEST_BYTES_MIN || asked.max_response < RESPONSE_BYTES_MIN {
+            return Err(Status::TooSmall);
+        }
+        Ok(ChannelAttrs {
+            header_pad: 0,
+            max_request: asked.max_request.min(bytes_max),
+            max_response: asked.max_response.min(bytes_max),
+            max_response_cached: asked.max_response_cached.min(CACHED_BYTES_MAX),
+            max_operations: asked.max_operations.min(OPERATIONS_MAX),
+            max_requests: asked.max_requests.min(SLOTS_MAX),
+            rdma_ird: None,
+        })
+    };
+    if fore.max_requests == 0 || fore.max_operations == 0 {
+        return Err(Status::TooSmall);
+    }
+    // Section 18.36.3: the server must not change the backchannel's counts.
+    let granted_back = ChannelAttrs {
+        max_operations: back.max_operations,
+        max_requests: back.max_requests,
+        ..grant(back, CALLBACK_BYTES_MAX)?
+    };
+    Ok((grant(fore, RECORD_BYTES_MAX)?, granted_back))
+}
+
+impl ChannelAttrs {
+    /// The most bytes that a [`Reply`](crate::nfs4::Reply) may come to.
+    pub fn reply_room(&self, cache_this: bool) -> usize {
+        let cached = if cache_this {
+            self.max_response_cached
+        } else {
+            u32::MAX
+        };
+        (self.max_response.min(cached) as usize).saturating_sub(REPLY_HEADER_BYTES)
+    }
+
+    /// Checks a [`Reply`](crate::nfs4::Reply) of `size` bytes (section 2.10.6.4).
+    pub fn check_reply(&self, size: usize, cache_this: bool) -> Result<(), Status> {
+        if size > self.reply_room(false) {
+            Err(Status::RepTooBig)
+        } else if size > self.reply_room(cache_this) {
+            Err(Status::RepTooBigToCache)
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// What the slot rules need to know about a request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Shape {
+    pub bytes: usize,
+    pub operations: u32,
+    /// Tells a false retry from a resend. It covers only what a client cannot change when it
+    /// encodes a request again: the user, the number of operations, and the second one's code.
+    pub fingerprint: u64,
+}
+
+impl Shape {
+    /// The shape of `request`, whose SEQUENCE has just been taken.
+    pub fn of<O: OpBody>(call: &Call, request: &Request<O>) -> Self {
+        let user = call.credential.uid().unwrap_or(u32::MAX);
+        let second = request.peek().map_or(0, Into::into);
+        Self {
+            bytes: call.size,
+            operations: request.count,
+            fingerprint: u64::from(user) << 32 | u64::from(request.count << 16 | second),
+        }
+    }
+}
+
+/// What to do with a request whose SEQUENCE is valid.
+#[derive(Debug)]
+pub enum Admission {
+    /// Run it.
+    New,
+    /// Send this reply again.
+    Replay(Bytes),
+    /// It ran, and its reply was not kept: SEQUENCE succeeds, and the operation after it, if any,
+    /// fails with `RETRY_UNCACHED_REP`.
+    Uncached,
+    /// It is still running. Wait, then begin again.
+    InProgress(Waiter),
+}
+
+#[derive(Debug)]
+pub struct Waiter(watch::Receiver<()>);
+
+impl Waiter {
+    /// Returns once the original request has ended, or its session has.
+    pub async fn wait(mut self) {
+        while self.0.changed().await.is_ok() {}
+    }
+}
+
+/// The last request that ran to its end on a slot.
+#[derive(Debug)]
+struct Finished {
+    sequence: u32,
+    fingerprint: u64,
+    reply: Option<Bytes>,
+}
+
+#[derive(Debug)]
+struct Running {
+    sequence: u32,
+    fingerprint: u64,
+    /// Dropped to wake resends.
+    resends: Option<watch::Sender<()>>,
+}
+
+#[derive(Debug, Default)]
+struct Slot {
+    finished: Option<Finished>,
+    running: Option<Running>,
+    /// Requests may have run that this server never heard of.
+    may_jump: bool,
+}
+
+/// The slots of one channel.
+#[derive(Debug)]
+pub struct Slots {
+    limits: ChannelAttrs,
+    /// Grows as slots are first used.
+    slots: Vec<Slot>,
+    /// How many slots the client may use, and how many it is asked to.
+    granted: u32,
+    target: u32,
+    running: usize,
+    inherited: bool,
+}
+
+impl Slots {
+    /// Slots for a channel with limits from [`negotiate`].
+    pub fn new(limits: ChannelAttrs) -> Self {
+        let granted = limits.max_requests.clamp(1, SLOTS_MAX);
+        Self {
+            limits,
+            slots: Vec::new(),
+            granted,
+            target: granted,
+            running: 0,
+            inherited: false,
+        }
+    }
+
+    /// Slots that another server ran, of which this one knows only what it is given through
+    /// [`Self::restore`]. Each accepts one forward jump, and any that may have been granted is valid.
+    pub fn inherited(limits: ChannelAttrs) -> Self {
+        Self {
+            inherited: true,
+            ..Self::new(limits)
+        }
+    }
+
+    /// Puts back a request that ran to its end. `slot` must be one that was admitted.
+    pub fn restore(&mut self, slot: u32, sequence: u32, fingerprint: u64, reply: Option<Bytes>) {
+        self.slot(slot).finished = Some(Finished {
+            sequence,
+            fingerprint,
+            reply,
+        });
+    }
+
+    pub fn limits(&self) -> &ChannelAttrs {
+        &self.limits
+    }
+
+    /// How many requests are in progress.
+    pub fn running(&self) -> usize {
+        self.running
+    }
+
+    /// Applies the rules of SEQUENCE. An error is its status.
+    pub fn begin(&mut self, args: &SequenceArgs, shape: Shape) -> Result<Admission, Status> {
+        let valid = if self.inherited {
+            SLOTS_MAX
+        } else {
+            self.granted
+        };
+        if args.slot >= valid {
+            return Err(Status::BadSlot);
+        }
+        if shape.operations > self.limits.max_operations {
+            return Err(Status::TooManyOps);
+        }
+        if shape.bytes > self.limits.max_request as usize {
+            return Err(Status::ReqTooBig);
+        }
+        self.limits.check_reply(
+            RESPONSE_BYTES_MIN as usize - REPLY_HEADER_BYTES,
+            args.cache_this,
+        )?;
+        let admission = self
+            .slot(args.slot)
+            .begin(args.sequence, shape.fingerprint)?;
+        self.granted = self.granted.max(args.slot + 1);
+        self.running += usize::from(matches!(admission, Admission::New));
+        Ok(admission)
+    }
+
+    /// The result of a SEQUENCE that was admitted, while `load` requests are in progress on the
+    /// whole server. A client that fills its slots gets more, unless the server is busy.
+    pub fn result(&mut self, args: &SequenceArgs, load: usize, flags: u32) -> SequenceRes {
+        if load > BUSY_REQUESTS {
+            self.target -= u32::from(self.target > SLOTS_BUSY_MIN);
+        } else if args.slot >= self.target - 1 {
+            self.target = (self.target * 2).min(SLOTS_MAX);
+            self.granted = self.granted.max(self.target);
+        }
+        SequenceRes {
+            session: args.session,
+            sequence: args.sequence,
+            slot: args.slot,
+            highest_slot: self.granted - 1,
+            target_highest_slot: self.target - 1,
+            flags,
+        }
+    }
+
+    /// Ends a new request, and keeps its reply if one is given.
+    pub fn finish(&mut self, args: &SequenceArgs, reply: Option<Bytes>) {
+        if let Some(Running {
+            sequence,
+            fingerprint,
+            ..
+        }) = self.end(args)
+        {
+            let finished = Some(Finished {
+                sequence,
+                fingerprint,
+                reply,
+            });
+            *self.slot(args.slot) = Slot {
+                finished,
+                running: None,
+                may_jump: false,
+            };
+        }
+    }
+
+    /// Ends a new request as if it had never come, so that a resend of it is new.
+    pub fn abandon(&mut self, args: &SequenceArgs) {
+        self.end(args);
+    }
+
+    fn end(&mut self, args: &SequenceArgs) -> Option<Running> {
+        let slot = self.slots.get_mut(args.slot as usize)?;
+        let running = slot
+            .running
+            .take_if(|running| running.sequence == args.sequence)?;
+        self.running -= 1;
+        Some(running)
+    }
+
+    fn slot(&mut self, index: u32) -> &mut Slot {
+        assert!(index < SLOTS_MAX);
+        let (index, may_jump) = (index as usize, self.inherited);
+        if self.slots.len() <= index {
+            self.slots.resize_with(index + 1, || Slot {
+                may_jump,
+                ..Slot::default()
+            });
+        }
+        &mut self.slots[index]
+    }
+}
+
+impl Slot {
+    fn begin(&mut self, sequence: u32, fingerprint: u64) -> Result<Admission, Status> {
+        let same = |original| {
+            (original == fingerprint)
+                .then_some(())
+                .ok_or(Status::SeqFalseRetry)
+        };
+        if let Some(running) = &mut self.running {
+            if sequence != running.sequence {
+                return Err(Status::SeqMisordered);
+            }
+            same(running.fingerprint)?;
+            let resends = running.resends.get_or_insert_default();
+            return Ok(Admission::InProgress(Waiter(resends.subscribe())));
+        }
+        let last = self.finished.as_ref().map(|finished| finished.sequence);
+        match (sequence.wrapping_sub(last.unwrap_or(0)), &self.finished) {
+            (0, Some(finished)) => {
+                same(finished.fingerprint)?;
+                return Ok(finished
+                    .reply
+                    .clone()
+                    .map_or(Admission::Uncached, Admission::Replay));
+            }
+            (1, _) => {}
+            (_, None) | (..0x8000_0000, _) if self.may_jump => {}
+            _ => return Err(Status::SeqMisordered),
+        }
+        self.running = Some(Running {
+            sequence,
+            fingerprint,
+            resends: None,
+        });
+        Ok(Admission::New)
+    }
+}
