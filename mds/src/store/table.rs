@@ -16,6 +16,10 @@ pub(crate) enum TableId {
 
     // The data servers: 0x10 to 0x1f.
     DataServers = 0x10,
+    Fleet = 0x11,
+    ReplicaGroups = 0x12,
+    RemovedDataServers = 0x13,
+    Scrubs = 0x14,
 
     // The file system: 0x20 to 0x3f.
     Volume = 0x20,

@@ -6,6 +6,7 @@ use tonic::{
 };
 
 mod leader;
+mod group;
 mod secret;
 mod transport;
 

@@ -1,0 +1,304 @@
+//! Decides what each replica group should become, one safe step at a time.
+//!
+//! Repair, drain and rebalance are one mechanism: add a member, let it catch up, drop another.
+//! Every step follows from the tables and the latest heartbeats, so a new leader carries on.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use weft_proto::{
+    control::v1::{ReplicaGroup, replica_group::Member},
+    id::{DsId, GroupId},
+};
+
+use super::{
+    Settings,
+    placement::is_nearly_full,
+    rebalance, restore,
+    roster::Roster,
+    topology::{Edit, Server, Topology},
+};
+
+/// Acts on what the primary `id` has just reported.
+pub(super) fn take_reports(edit: &mut Edit, roster: &Roster, id: DsId, now: Duration) {
+    for report in roster.report(id).map_or(&[][..], |report| &report.groups) {
+        if !report.yielded && report.caught_up.is_empty() && report.failing.is_empty() {
+            continue;
+        }
+        let current = |group: &&ReplicaGroup| {
+            group.epoch == report.epoch && group.primary == id.0 && !group.restored
+        };
+        let Some(group) = edit.groups.get(&GroupId(report.group)).filter(current) else {
+            continue;
+        };
+        let mut next = group.clone();
+        for member in next.members.iter_mut().filter(|member| member.ds != id.0) {
+            if report.failing.contains(&member.ds) {
+                member.in_sync = false;
+            } else if report.caught_up.contains(&member.ds) {
+                member.in_sync |= roster.is_sound(DsId(member.ds), now);
+            }
+        }
+        if next.handover && report.yielded {
+            next.handover = false;
+            next.primary = best_primary(&next, roster, now, |member| member.leaving);
+        }
+        // The new epoch is also how the primary learns that a failing member is not needed.
+        if next != *group || !report.failing.is_empty() {
+            edit.put_group(next);
+        }
+    }
+}
+
+/// The first member that is fit to lead, or else the present primary.
+fn best_primary(
+    group: &ReplicaGroup,
+    roster: &Roster,
+    now: Duration,
+    is_going: impl Fn(&Member) -> bool,
+) -> u64 {
+    (group.members.iter())
+        .filter(|member| member.in_sync && roster.is_sound(DsId(member.ds), now))
+        .min_by_key(|member| is_going(member))
+        .map_or(group.primary, |member| member.ds)
+}
+
+pub(super) fn tend(edit: &mut Edit, roster: &Roster, settings: &Settings, now: Duration) {
+    for (&id, server) in &edit.snapshot().servers {
+        if server.up && now >= roster.lease_end(id) {
+            tracing::warn!(%id, host = server.control_address, "a data server is down");
+            let down = Server {
+                up: false,
+                ..server.clone()
+            };
+            edit.put_server(id, down);
+        }
+    }
+    let topology = edit.snapshot();
+    let mut planner = Planner::new(&topology, roster, settings, now);
+    for group in topology.groups.values() {
+        let mut next = group.clone();
+        if group.restored {
+            restore::resolve(&mut next, &topology, roster);
+        } else if !group.members.is_empty() {
+            planner.fail_over(&mut next);
+            planner.staff(&mut next);
+        }
+        if next != *group {
+            edit.put_group(next);
+        }
+    }
+    if edit.header.rebalancing {
+        rebalance::step(edit, &mut planner);
+    }
+}
+
+pub(super) struct Planner<'a> {
+    pub(super) topology: &'a Topology,
+    pub(super) roster: &'a Roster,
+    settings: &'a Settings,
+    pub(super) now: Duration,
+    /// For each server that can take a member: what it will hold when all moves are done.
+    pub(super) loads: BTreeMap<DsId, Load>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Load {
+    pub(super) bytes: u64,
+    groups: u64,
+    /// Of `bytes`, what is not there yet.
+    incoming_bytes: u64,
+    pub(super) capacity: u64,
+}
+
+impl<'a> Planner<'a> {
+    fn new(
+        topology: &'a Topology,
+        roster: &'a Roster,
+        settings: &'a Settings,
+        now: Duration,
+    ) -> Self {
+        let mut loads = BTreeMap::new();
+        for (&id, server) in &topology.servers {
+            if !server.draining && roster.is_sound(id, now) {
+                let capacity = roster.space(id).map_or(0, |it| it.total_bytes).max(1);
+                let load = Load {
+                    capacity,
+                    ..Load::default()
+                };
+                loads.insert(id, load);
+            }
+        }
+        let mut planner = Self {
+            topology,
+            roster,
+            settings,
+            now,
+            loads,
+        };
+        for group in topology.groups.values() {
+            for member in group.members.iter().filter(|member| !member.leaving) {
+                planner.count(group, DsId(member.ds));
+            }
+        }
+        planner
+    }
+
+    fn count(&mut self, group: &ReplicaGroup, id: DsId) {
+        if let Some(load) = self.loads.get_mut(&id) {
+            let bytes = self.roster.group_bytes(group);
+            let there = self.roster.group_report(id, group);
+            load.bytes += bytes;
+            load.incoming_bytes += bytes.saturating_sub(there.map_or(0, |it| it.used_bytes));
+            load.groups += 1;
+        }
+    }
+
+    /// Takes members that are down or faulty out of sync, if another can carry on.
+    fn fail_over(&self, group: &mut ReplicaGroup) {
+        let (roster, now) = (self.roster, self.now);
+        let primary = DsId(group.primary);
+        let heirs = group.members.iter().filter(|member| member.in_sync);
+        let heir = (heirs.map(|member| DsId(member.ds)))
+            .filter(|&id| id != primary && roster.outlived(id, primary, now))
+            .min_by_key(|&id| !roster.is_sound(id, now));
+        if let Some(heir) = heir {
+            group.primary = heir.0;
+            group.handover = false;
+        }
+        let primary = DsId(group.primary);
+        for member in group.members.iter_mut().filter(|it| it.ds != primary.0) {
+            let id = DsId(member.ds);
+            let faulty = roster.report(id).is_some_and(|report| report.faulty);
+            if roster.outlived(primary, id, now) || faulty && roster.is_sound(primary, now) {
+                member.in_sync = false;
+            }
+        }
+    }
+
+    /// Whether a member should be replaced, whether or not that is possible.
+    fn is_unwanted(&self, member: &Member) -> bool {
+        let id = DsId(member.ds);
+        let away = self.now.saturating_sub(self.roster.lease_end(id));
+        let server = self.topology.servers.get(&id);
+        away > self.settings.replace_after || server.is_none_or(|server| server.draining)
+    }
+
+    /// Adds and drops members until the group has its copies, and picks its primary.
+    fn staff(&mut self, group: &mut ReplicaGroup) {
+        if !self.roster.is_live(DsId(group.primary), self.now) || group.handover {
+            return;
+        }
+        let copies = group.copies as usize;
+        for index in 0..group.members.len() {
+            group.members[index].leaving |= self.is_unwanted(&group.members[index]);
+        }
+        if self.is_at_rest(group) {
+            self.spread(group);
+        }
+        while staying(group).count() < copies {
+            let Some(id) = self.best_newcomer(group, staying(group)) else {
+                break;
+            };
+            self.add(group, id);
+        }
+        let is_ready = |member: &Member| {
+            member.in_sync && !member.leaving && self.roster.is_sound(DsId(member.ds), self.now)
+        };
+        let ready = group.members.iter().filter(|it| is_ready(it)).count();
+        if ready >= copies {
+            let primary = group.primary;
+            (group.members).retain(|member| member.ds == primary || is_ready(member));
+        }
+        // With nobody to take its place, a member that could stay does.
+        for index in 0..group.members.len() {
+            let member = &group.members[index];
+            if staying(group).count() < copies && member.leaving && !self.is_unwanted(member) {
+                group.members[index].leaving = false;
+            }
+        }
+        let best = best_primary(group, self.roster, self.now, |member| member.leaving);
+        group.handover = best != group.primary;
+    }
+
+    /// Whether the group has its copies, all in sync, and nothing is under way.
+    pub(super) fn is_at_rest(&self, group: &ReplicaGroup) -> bool {
+        let is_fine = |member: &Member| {
+            member.in_sync && !member.leaving && self.loads.contains_key(&DsId(member.ds))
+        };
+        group.members.len() == group.copies as usize
+            && group.members.iter().all(is_fine)
+            && !group.handover
+            && !group.restored
+    }
+
+    /// Moves one copy that shares a machine or a zone with another, if there is a better place.
+    fn spread(&mut self, group: &mut ReplicaGroup) {
+        for old in group.member_ids().rev().collect::<Vec<_>>() {
+            let others = group.member_ids().filter(|&id| id != old);
+            let closeness = |id| self.topology.closeness(id, others.clone());
+            if closeness(old) == 0 {
+                continue;
+            }
+            let better = self.best_newcomer(group, others.clone());
+            if let Some(new) = better.filter(|&new| closeness(new) < closeness(old)) {
+                return self.replace(group, old, new);
+            }
+        }
+    }
+
+    /// The server that is farthest from `others`, and then least loaded, with room for a copy.
+    fn best_newcomer(
+        &self,
+        group: &ReplicaGroup,
+        others: impl Iterator<Item = DsId> + Clone,
+    ) -> Option<DsId> {
+        let rank = |&(&id, load): &(&DsId, &Load)| {
+            // Counting each group as 1 MiB more spreads the empty ones too.
+            let weight = u128::from(load.bytes) + (u128::from(load.groups) << 20);
+            let closeness = self.topology.closeness(id, others.clone());
+            (closeness, (weight << 32) / u128::from(load.capacity))
+        };
+        let candidates = self.loads.iter();
+        let best = candidates
+            .filter(|&(&id, _)| self.can_take(group, id))
+            .min_by_key(rank);
+        best.map(|(&id, _)| id)
+    }
+
+    pub(super) fn can_take(&self, group: &ReplicaGroup, id: DsId) -> bool {
+        let (Some(load), Some(mut space)) = (self.loads.get(&id), self.roster.space(id)) else {
+            return false;
+        };
+        let needed = load.incoming_bytes + self.roster.group_bytes(group);
+        space.available_bytes = space.available_bytes.saturating_sub(needed);
+        group.member(id).is_none() && !is_nearly_full(space)
+    }
+
+    /// Starts to move one copy.
+    pub(super) fn replace(&mut self, group: &mut ReplicaGroup, old: DsId, new: DsId) {
+        for member in &mut group.members {
+            member.leaving |= member.ds == old.0;
+        }
+        if let Some(load) = self.loads.get_mut(&old) {
+            load.bytes = load.bytes.saturating_sub(self.roster.group_bytes(group));
+        }
+        self.add(group, new);
+    }
+
+    /// The newcomer takes the place of one that leaves, and so its share of leading.
+    fn add(&mut self, group: &mut ReplicaGroup, id: DsId) {
+        let place = group.members.iter().position(|member| member.leaving);
+        let member = Member {
+            ds: id.0,
+            in_sync: false,
+            leaving: false,
+        };
+        (group.members).insert(place.unwrap_or(group.members.len()), member);
+        self.count(group, id);
+    }
+}
+
+fn staying(group: &ReplicaGroup) -> impl Iterator<Item = DsId> + Clone {
+    let members = group.members.iter().filter(|member| !member.leaving);
+    members.map(|member| DsId(member.ds))
+}

@@ -1,0 +1,116 @@
+//! What this term's leader has heard from the data servers. None of it is replicated.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use weft_proto::{
+    control::v1::{DiskSpace, GroupReport, HeartbeatRequest, ReplicaGroup},
+    id::DsId,
+};
+
+/// How long a data server may serve after asking for a renewal.
+pub(super) const LEASE: Duration = Duration::from_secs(5);
+/// The lease as the leader counts it, allowing for clocks that run at different rates.
+const LEASE_WITH_MARGIN: Duration = LEASE.saturating_add(Duration::from_millis(100));
+/// How long a lease outlasts a farewell. When a whole cluster is stopped, this keeps the last
+/// server to go from being left with the only copy in sync.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+pub(super) struct Roster {
+    /// When any lease from an earlier leader has ended.
+    inherited_lease_end: Duration,
+    contacts: BTreeMap<DsId, Contact>,
+    cuts: BTreeMap<DsId, u64>,
+}
+
+struct Contact {
+    heard: Duration,
+    lease_end: Duration,
+    /// When the leases of its other incarnations end.
+    other_lease_end: Duration,
+    /// With `groups` in order.
+    report: HeartbeatRequest,
+}
+
+impl Roster {
+    pub(super) fn new(now: Duration) -> Self {
+        Self {
+            inherited_lease_end: now + LEASE_WITH_MARGIN,
+            contacts: BTreeMap::new(),
+            cuts: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn hear(&mut self, mut report: HeartbeatRequest, now: Duration) {
+        let id = DsId(report.ds);
+        let other_lease_end = match self.contacts.get(&id) {
+            Some(old) if old.report.incarnation == report.incarnation => old.other_lease_end,
+            _ => self.lease_end(id),
+        };
+        let lease = if report.stopping {
+            FAREWELL
+        } else {
+            LEASE_WITH_MARGIN
+        };
+        report.groups.sort_by_key(|group| group.group);
+        let contact = Contact {
+            heard: now,
+            lease_end: other_lease_end.max(now + lease),
+            other_lease_end,
+            report,
+        };
+        self.contacts.insert(id, contact);
+    }
+
+    pub(super) fn lease_end(&self, id: DsId) -> Duration {
+        (self.contacts.get(&id)).map_or(self.inherited_lease_end, |contact| contact.lease_end)
+    }
+
+    /// Its last heartbeat.
+    pub(super) fn report(&self, id: DsId) -> Option<&HeartbeatRequest> {
+        Some(&self.contacts.get(&id)?.report)
+    }
+
+    pub(super) fn group_report(&self, id: DsId, group: &ReplicaGroup) -> Option<&GroupReport> {
+        let groups = &self.report(id)?.groups;
+        let index = groups.binary_search_by_key(&group.id, |report| report.group);
+        groups.get(index.ok()?)
+    }
+
+    /// The size of one copy of the group.
+    pub(super) fn group_bytes(&self, group: &ReplicaGroup) -> u64 {
+        (group.member_ids())
+            .filter_map(|id| Some(self.group_report(id, group)?.used_bytes))
+            .max()
+            .unwrap_or(0)
+    }
+
+    pub(super) fn space(&self, id: DsId) -> Option<DiskSpace> {
+        self.report(id)?.space
+    }
+
+    /// Whether it has a lease from this leader and means to keep it.
+    pub(super) fn is_live(&self, id: DsId, now: Duration) -> bool {
+        let live = |contact: &Contact| now < contact.lease_end && !contact.report.stopping;
+        self.contacts.get(&id).is_some_and(live)
+    }
+
+    /// Whether it is live and its disk works.
+    pub(super) fn is_sound(&self, id: DsId, now: Duration) -> bool {
+        self.is_live(id, now) && self.report(id).is_some_and(|report| !report.faulty)
+    }
+
+    /// Whether `survivor` was still running when the lease of `other` ended. Servers that lose
+    /// power together do not outlive each other, so all of them stay in sync.
+    pub(super) fn outlived(&self, survivor: DsId, other: DsId, now: Duration) -> bool {
+        let heard = self.contacts.get(&survivor).map(|contact| contact.heard);
+        self.is_live(survivor, now) && heard >= Some(self.lease_end(other))
+    }
+
+    pub(super) fn cut_off(&mut self, id: DsId) {
+        *self.cuts.entry(id).or_default() += 1;
+    }
+
+    pub(super) fn cuts(&self, id: DsId) -> u64 {
+        self.cuts.get(&id).copied().unwrap_or(0)
+    }
+}
