@@ -8,3 +8,5 @@ mod fleet;
 mod replica;
 mod server;
 mod store;
+
+pub use fleet::Settings as DataSettings;

@@ -14,9 +14,19 @@ mod plan;
 mod rebalance;
 mod restore;
 mod roster;
+mod service;
+mod status;
 mod topology;
 
-use std::{collections::BTreeMap, net::SocketAddr, sync::{Arc, atomic::{AtomicBool, Ordering}}, time::Duration};
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
@@ -30,12 +40,16 @@ use weft_proto::{
     id::{DsId, GroupId},
 };
 
+pub(crate) use self::service::add_services;
 use self::{
     placement::Menus,
     roster::Roster,
     topology::{Edit, GROUPS, SERVERS, Topology},
 };
-use crate::{replica::{Deposed, Leader}, store::Txn};
+use crate::{
+    replica::{Deposed, Leader},
+    store::Txn,
+};
 
 /// The most copies that a file can have.
 pub(crate) const COPIES_MAX: u32 = 3;

@@ -74,7 +74,9 @@ impl Menus {
         turn.credit -= ring.iter().map(|choice| choice.weight).sum::<i64>();
         turn.files = turn.files.wrapping_add(1);
         // The offset keeps a cluster's first few files in different groups.
-        let position = turn.files.wrapping_add(first * GROUPS_PER_SERVER / ring.len());
+        let position = turn
+            .files
+            .wrapping_add(first * GROUPS_PER_SERVER / ring.len());
         let choices = ring.iter().cycle().skip(first).take(width.min(ring.len()));
         let group = |choice: &Choice| choice.groups[position % choice.groups.len()];
         Some(choices.map(group).collect())
@@ -96,7 +98,8 @@ impl Fleet {
             menus.expire();
         }
         if !menus.rings.contains_key(&copies) {
-            let build = |edit: &mut Edit| ring(edit, &self.roster.lock(), copies, self.env.uptime());
+            let build =
+                |edit: &mut Edit| ring(edit, &self.roster.lock(), copies, self.env.uptime());
             let ring = self.edit(txn, build);
             menus.revision = super::topology::header(txn).revision;
             menus.rings.insert(copies, ring);

@@ -234,12 +234,12 @@ impl<'a> Planner<'a> {
     /// Moves one copy that shares a machine or a zone with another, if there is a better place.
     fn spread(&mut self, group: &mut ReplicaGroup) {
         for old in group.member_ids().rev().collect::<Vec<_>>() {
-            let others = group.member_ids().filter(|&id| id != old);
-            let closeness = |id| self.topology.closeness(id, others.clone());
+            let others: Vec<_> = group.member_ids().filter(|&id| id != old).collect();
+            let closeness = |id| self.topology.closeness(id, others.iter().copied());
             if closeness(old) == 0 {
                 continue;
             }
-            let better = self.best_newcomer(group, others.clone());
+            let better = self.best_newcomer(group, others.iter().copied());
             if let Some(new) = better.filter(|&new| closeness(new) < closeness(old)) {
                 return self.replace(group, old, new);
             }

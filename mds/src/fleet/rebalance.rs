@@ -51,7 +51,11 @@ fn best_move(edit: &Edit, planner: &Planner<'_>) -> Option<(ReplicaGroup, DsId, 
     let mut servers: Vec<_> = (loads.iter())
         .map(|(&id, load)| {
             let share = bytes * i128::from(load.capacity) / capacity;
-            (i128::from(load.bytes) - share, share / TOLERANCE_DIVISOR, id)
+            (
+                i128::from(load.bytes) - share,
+                share / TOLERANCE_DIVISOR,
+                id,
+            )
         })
         .collect();
     servers.sort();

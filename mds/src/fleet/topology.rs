@@ -23,6 +23,17 @@ pub(super) const SERVERS: Table<DsId, Server> = Table::new(TableId::DataServers)
 pub(super) const GROUPS: Table<GroupId, ReplicaGroup> = Table::new(TableId::ReplicaGroups);
 /// Data servers that were removed, and may not come back.
 const REMOVED: Table<DsId, ()> = Table::new(TableId::RemovedDataServers);
+pub(super) const SCRUBS: Table<GroupId, Scrub> = Table::new(TableId::Scrubs);
+
+/// The last time that every byte of a group was checked. It is not part of the [`Topology`].
+#[derive(Clone, PartialEq, prost::Message)]
+pub(super) struct Scrub {
+    /// When it ended, in seconds since 1970.
+    #[prost(uint64, tag = "1")]
+    pub(super) time: u64,
+    #[prost(uint64, repeated, tag = "2")]
+    pub(super) damaged_files: Vec<u64>,
+}
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub(super) struct Header {

@@ -6,18 +6,23 @@ use tokio::sync::watch;
 use tonic::Status;
 use weft_proto::{control, env::Env};
 
-use crate::replica::{Deposed, Leader};
+use crate::{
+    fleet::{self, Fleet},
+    replica::{Deposed, Leader},
+};
 
 pub(crate) struct Reign {
     /// Stopped when the term ends.
     pub env: Env,
     pub leader: Leader,
+    pub fleet: Arc<Fleet>,
 }
 
 impl Reign {
     /// Nothing is served until this returns.
     pub(super) async fn begin(env: Env, leader: Leader) -> Result<Self, Deposed> {
-        Ok(Self { env, leader })
+        let fleet = Fleet::start(env.clone(), leader.clone(), fleet::Settings::default());
+        Ok(Self { env, leader, fleet })
     }
 }
 

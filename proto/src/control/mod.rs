@@ -5,8 +5,8 @@ use tonic::{
     codegen::{StdError, http},
 };
 
-mod leader;
 mod group;
+mod leader;
 mod secret;
 mod transport;
 
