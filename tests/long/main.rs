@@ -1,3 +1,6 @@
 //! Soaks and benchmarks, which `tests/run` leaves out. They need root.
 //!
-//! Run one with `cargo nextest run --release --test long --no-capture NAME`.
+//! Run one with `tests/soak NAME`.
+
+mod exercise;
+mod failover;

@@ -1,3 +1,12 @@
 //! Tests that need root: the real Linux client, network faults and loop devices.
 //!
 //! Plain `cargo test` leaves them out. Run them with `cargo nextest run --test root`.
+
+mod failover;
+mod files;
+mod posix;
+mod restarts;
+mod sharing;
+mod striping;
+mod support;
+mod truncation;

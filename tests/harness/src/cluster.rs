@@ -212,6 +212,23 @@ impl Cluster {
         find(&self.wait_status("a leader", |status| find(status).is_some())).unwrap()
     }
 
+    /// Waits until a counter of the data servers, which reaches the status with their heartbeats,
+    /// adds up to `total` or more. Returns each server's.
+    #[track_caller]
+    pub fn wait_counted(&self, key: &str, total: u64) -> Vec<u64> {
+        let reached = |status: &Value| self.ds_numbers(status, key).iter().sum::<u64>() >= total;
+        self.ds_numbers(&self.wait_status(&format!("{total} {key}"), reached), key)
+    }
+
+    /// Waits for a leader other than `old` and returns its index.
+    #[track_caller]
+    pub fn leader_after(&self, old: usize) -> usize {
+        self.wait_status("a new leader", |status| {
+            status["leader"].is_string() && !names(&status["leader"], &self.mds[old])
+        });
+        self.leader()
+    }
+
     /// A number of each data server's status, such as `used_bytes`, in the order of [`Self::ds`].
     /// Null and absent numbers count as zero.
     pub fn ds_numbers(&self, status: &Value, key: &str) -> Vec<u64> {

@@ -20,7 +20,7 @@ use std::{
 use rustix::process::{Pid, Signal, kill_process_group};
 use tempfile::TempDir;
 
-use crate::{Outcome, asset, wait_for};
+use crate::{Outcome, asset, noise, shell, wait_for};
 
 const SCRIPT_PATIENCE: Duration = Duration::from_secs(600);
 
@@ -92,6 +92,35 @@ impl Guest {
     #[track_caller]
     pub fn mount(&mut self, server: IpAddr, options: &str) {
         self.run(&format!("mount -t nfs -o '{options}' {server}:/ /mnt"));
+    }
+
+    /// Makes `/tmp/NAME` in the guest, with bytes that depend only on the name.
+    #[track_caller]
+    pub fn make_noise(&mut self, name: &str, length: u64) {
+        let seed = name
+            .bytes()
+            .fold(0, |seed: u64, byte| seed.rotate_left(8) ^ u64::from(byte));
+        std::fs::write(self.shared(name), noise(seed, length as usize)).unwrap();
+        self.run(&format!(
+            r#"dd status=none bs=1M if="$SHARED/{name}" of=/tmp/{name}"#
+        ));
+    }
+
+    /// Runs the file system exerciser on `/mnt`, with all operations that the mount can do.
+    #[track_caller]
+    pub fn fsx(&mut self, operations: u32, seed: u64) {
+        let output = self.run(&format!(
+            r#"cp "$ASSETS/fsx.toml" /tmp
+               grep -q ' /mnt .*vers=4.2' /proc/mounts || sed -i '/need NFSv4.2/,$d' /tmp/fsx.toml
+               fsx -N {operations} -S {seed} -f /tmp/fsx.toml -P /tmp /mnt/fsx 2>&1 | tail -n 40"#
+        ));
+        assert!(output.contains("All operations completed A-OK"), "{output}");
+    }
+
+    /// Drops every frame to and from the guest, or stops doing so.
+    pub fn set_silent(&self, silent: bool) {
+        let bridge = if silent { "nomaster" } else { "master br0" };
+        shell(&format!("ip link set tap{} {bridge}", self.number));
     }
 
     /// Runs a script, every command of which must succeed, and returns its trimmed output.

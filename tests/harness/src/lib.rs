@@ -7,8 +7,11 @@
 //! Every call blocks, and panics on failure. Processes end, and directories go, with their values.
 //! A test that fails prints the end of each server's log.
 
+mod capture;
+mod churn;
 mod cluster;
 mod command;
+mod fault;
 mod guest;
 mod network;
 mod node;
@@ -19,8 +22,11 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use capture::{Callback, Capture, Operation, Traffic};
+pub use churn::Churn;
 pub use cluster::{Builder, Cluster};
 pub use command::{Outcome, SECRET, run, shell, weft};
+pub use fault::Fault;
 pub use guest::{Guest, Kernel};
 pub use network::{Host, isolated};
 pub use node::Node;

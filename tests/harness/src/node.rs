@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use crate::{
     Host, SECRET,
     command::{binary, scrubbed},
-    wait_for, wait_until,
+    run, wait_for, wait_until,
 };
 
 const LOG_LINES_SHOWN: usize = 40;
@@ -125,6 +125,13 @@ impl Node {
     fn signal(&mut self, signal: Signal) {
         assert!(self.is_running(), "{} is not running", self.name());
         kill_process(Pid::from_child(self.child.as_ref().unwrap()), signal).unwrap();
+    }
+
+    /// The space that its directory takes on disk.
+    pub fn disk_bytes(&self) -> u64 {
+        // `du` also fails when a file vanishes under it, and still gives the total.
+        let total = run(Command::new("du").arg("-sB1").arg(&self.dir)).stdout;
+        total.split('\t').next().unwrap().parse().unwrap()
     }
 
     /// All that it has printed, over all its starts.

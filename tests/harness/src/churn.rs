@@ -1,0 +1,56 @@
+//! An application that must not notice a failover. `guest/churn.pl` is its code.
+
+use std::{fs, time::Duration};
+
+use crate::{Guest, wait_until};
+
+const JOB: &str = "churn";
+/// The first may have begun before the call, and the second shows a whole round after it.
+const ROUNDS_AWAITED: usize = 2;
+
+pub struct Churn<'a> {
+    guest: &'a mut Guest,
+}
+
+impl<'a> Churn<'a> {
+    /// Returns once the application holds its lock on `/mnt/journal` and is working.
+    pub fn start(guest: &'a mut Guest) -> Self {
+        guest.spawn(JOB, r#"perl "$ASSETS/churn.pl" /mnt "$SHARED""#);
+        let churn = Self { guest };
+        churn.wait_progress();
+        churn
+    }
+
+    /// How long each finished round took, by the guest's clock.
+    pub fn rounds(&self) -> Vec<Duration> {
+        let text = fs::read_to_string(self.guest.shared("rounds")).unwrap_or_default();
+        let lines = text
+            .split_inclusive('\n')
+            .filter_map(|line| line.strip_suffix('\n'));
+        lines
+            .map(|line| Duration::from_secs_f64(line.parse().unwrap()))
+            .collect()
+    }
+
+    #[track_caller]
+    pub fn wait_progress(&self) {
+        let target = self.rounds().len() + ROUNDS_AWAITED;
+        wait_until("the application to make progress", || {
+            if let Some(outcome) = self.guest.finished(JOB) {
+                panic!("the application stopped: {}", outcome.stdout);
+            }
+            self.rounds().len() >= target
+        });
+    }
+
+    /// Stops the application and returns what its journal must hold: each round's number, once.
+    #[track_caller]
+    pub fn finish(self) -> String {
+        fs::write(self.guest.shared("stop"), "").unwrap();
+        self.guest.join(JOB).ok();
+        let numbers: Vec<_> = (1..=self.rounds().len())
+            .map(|round| round.to_string())
+            .collect();
+        numbers.join("\n")
+    }
+}

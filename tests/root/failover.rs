@@ -1,0 +1,33 @@
+//! Leader failures under a working application.
+
+use weft_harness::{Churn, Cluster, Fault, Guest, isolated};
+
+use crate::support::two_clients;
+
+#[test]
+fn twenty_leader_failures_give_no_error_and_lose_no_lock() {
+    isolated(|| {
+        let mut cluster = Cluster::of(3, 3).service_address().start();
+        let (mut a, mut b) = two_clients(&cluster);
+        let churn = Churn::start(&mut a);
+        assert_eq!(try_lock(&mut b, 1 << 20), "granted");
+        let faults = [Fault::Kill, Fault::Freeze, Fault::Partition, Fault::Silence];
+        for fault in faults.into_iter().cycle().take(20) {
+            cluster.lose_leader(fault, || {
+                assert_eq!(try_lock(&mut b, 100), "refused");
+                churn.wait_progress();
+            });
+            churn.wait_progress();
+        }
+        let journal = churn.finish();
+        assert_eq!(b.run("cold; cat /mnt/journal"), journal);
+        assert_eq!(b.run("ls -A /mnt"), "journal");
+        assert_eq!(try_lock(&mut b, 100), "granted");
+    });
+}
+
+fn try_lock(guest: &mut Guest, offset: u64) -> String {
+    guest.run(&format!(
+        r#"perl "$ASSETS/try-lock.pl" /mnt/journal {offset}"#
+    ))
+}

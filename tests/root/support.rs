@@ -1,0 +1,41 @@
+//! What the real-kernel tests share.
+
+use weft_harness::{Cluster, Guest, Kernel, asset, shell};
+
+pub const MIB: u64 = 1 << 20;
+pub const WRITTEN: &str = "direct_write_bytes";
+pub const READ: &str = "direct_read_bytes";
+
+/// Linux 6.12 with the cluster on `/mnt`, mounted with no options.
+pub fn client(cluster: &Cluster) -> Guest {
+    let mut guest = Guest::boot(Kernel::V6_12);
+    guest.mount(cluster.nfs_ip(), "defaults");
+    guest
+}
+
+/// Linux 6.12 on NFSv4.2, and Linux 6.1 on NFSv4.1, with the cluster on `/mnt`.
+pub fn two_clients(cluster: &Cluster) -> (Guest, Guest) {
+    let mut old = Guest::boot(Kernel::V6_1);
+    let new = client(cluster);
+    old.mount(cluster.nfs_ip(), "vers=4.1");
+    (new, old)
+}
+
+/// Gives the guest Weft's own sources, as `/tmp/tree.tar` and as the repository `/tmp/tree.git`.
+pub fn copy_sources(guest: &mut Guest) {
+    shell(&format!(
+        "cd '{}'; mkdir tree; cp -a '{}'/{{src,proto,mds,ds}} tree
+         ln -s ../mds tree/src/link; ln tree/src/main.rs tree/hard-link; tar cf tree.tar tree
+         export GIT_DIR=$PWD/tree.git GIT_CONFIG_GLOBAL=/dev/null
+         git init -q --bare -b main
+         git --work-tree=tree add -A
+         git --work-tree=tree -c user.name=test -c user.email=test@example.com commit -qm tree
+         git repack -qad; tar cf git.tar tree.git",
+        guest.shared("").display(),
+        asset("..").display(),
+    ));
+    guest.run(
+        r#"cd /tmp; cp "$SHARED/tree.tar" .; tar xf "$SHARED/git.tar"
+           git config --system safe.directory '*'"#,
+    );
+}
