@@ -248,8 +248,13 @@ impl File {
     }
 
     /// Commits, gives up locks and closes. The file is closed even if the commit fails.
-    pub async fn close(mut self) -> Result<()> {
+    pub async fn close(self) -> Result<()> {
         let committed = self.commit().await;
+        committed.and(self.abandon().await)
+    }
+
+    /// Gives up locks and closes, with no commit.
+    pub async fn abandon(mut self) -> Result<()> {
         let session = self.client.session().clone();
         // Locks and a layout that cannot be given up have been revoked, and CLOSE tells the rest.
         if let Some(stateid) = *self.locks.get_mut() {
@@ -268,7 +273,7 @@ impl File {
         }
         session.run(self.at().close(self.stateid)).await?;
         self.client.0.owners.lock().0.push(self.owner);
-        committed
+        Ok(())
     }
 
     pub(crate) fn at(&self) -> Compound {

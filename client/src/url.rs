@@ -42,6 +42,16 @@ impl FromStr for Url {
     }
 }
 
+impl Url {
+    /// What follows the path's last slash.
+    pub fn file_name(&self) -> &[u8] {
+        self.path
+            .rsplit(|&byte| byte == b'/')
+            .next()
+            .unwrap_or_default()
+    }
+}
+
 /// A `%` that starts no escape stands for itself.
 fn unescape(text: &str) -> Vec<u8> {
     let digit = |byte: &u8| char::from(*byte).to_digit(16);

@@ -334,3 +334,187 @@ impl Slot {
         Ok(Admission::New)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    const LIMITS: ChannelAttrs = ChannelAttrs {
+        header_pad: 0,
+        max_request: 1000,
+        max_response: 1000,
+        max_response_cached: 500,
+        max_operations: 4,
+        max_requests: 8,
+        rdma_ird: None,
+    };
+    const SHAPE: Shape = Shape {
+        bytes: 100,
+        operations: 2,
+        fingerprint: 5,
+    };
+
+    fn args(slot: u32, sequence: u32) -> SequenceArgs {
+        SequenceArgs {
+            session: [0; 16],
+            sequence,
+            slot,
+            highest_slot: slot,
+            cache_this: false,
+        }
+    }
+
+    /// Begins a request, and finishes it with no reply if it is new.
+    fn run(slots: &mut Slots, slot: u32, sequence: u32) -> Result<bool, Status> {
+        let new = matches!(slots.begin(&args(slot, sequence), SHAPE)?, Admission::New);
+        slots.finish(&args(slot, sequence), None);
+        Ok(new)
+    }
+
+    #[test]
+    fn a_slot_takes_only_its_last_and_next_sequence_ids() {
+        let mut slots = Slots::new(LIMITS);
+        assert_eq!(run(&mut slots, 0, 0), Err(Status::SeqMisordered));
+        assert_eq!(
+            [1, 1, 2].map(|sequence| run(&mut slots, 0, sequence)),
+            [Ok(true), Ok(false), Ok(true)]
+        );
+        assert_eq!(
+            [1, 4].map(|sequence| run(&mut slots, 0, sequence)),
+            [Err(Status::SeqMisordered); 2]
+        );
+        assert_eq!(run(&mut slots, 8, 1), Err(Status::BadSlot));
+        slots.restore(1, u32::MAX, 5, None);
+        assert_eq!(run(&mut slots, 1, 0), Ok(true));
+    }
+
+    #[test]
+    fn a_resend_waits_for_the_original_and_gets_its_reply() {
+        let mut slots = Slots::new(LIMITS);
+        slots.begin(&args(0, 1), SHAPE).unwrap();
+        let Ok(Admission::InProgress(waiter)) = slots.begin(&args(0, 1), SHAPE) else {
+            panic!()
+        };
+        let mut wait = Box::pin(waiter.wait());
+        assert!((&mut wait).now_or_never().is_none());
+        slots.finish(&args(0, 1), Some("reply".into()));
+        assert!(wait.now_or_never().is_some());
+        assert!(
+            matches!(slots.begin(&args(0, 1), SHAPE), Ok(Admission::Replay(reply)) if reply == "reply")
+        );
+        assert_eq!(slots.running(), 0);
+    }
+
+    #[test]
+    fn a_refused_or_abandoned_request_leaves_the_slot_as_it_was() {
+        let mut slots = Slots::new(LIMITS);
+        slots.restore(0, 1, 5, Some("reply".into()));
+        for (sequence, shape, status) in [
+            (
+                1,
+                Shape {
+                    fingerprint: 6,
+                    ..SHAPE
+                },
+                Status::SeqFalseRetry,
+            ),
+            (
+                2,
+                Shape {
+                    bytes: 1001,
+                    ..SHAPE
+                },
+                Status::ReqTooBig,
+            ),
+            (
+                2,
+                Shape {
+                    operations: 5,
+                    ..SHAPE
+                },
+                Status::TooManyOps,
+            ),
+        ] {
+            assert_eq!(slots.begin(&args(0, sequence), shape).unwrap_err(), status);
+        }
+        slots.begin(&args(0, 2), SHAPE).unwrap();
+        slots.abandon(&args(0, 2));
+        assert!(matches!(
+            slots.begin(&args(0, 1), SHAPE),
+            Ok(Admission::Replay(_))
+        ));
+        assert_eq!(run(&mut slots, 0, 2), Ok(true));
+    }
+
+    #[test]
+    fn an_inherited_slot_jumps_forward_once_and_never_back() {
+        let mut slots = Slots::inherited(LIMITS);
+        slots.restore(0, 10, 5, None);
+        let results = [9, 10, 50, 52].map(|sequence| run(&mut slots, 0, sequence));
+        assert_eq!(
+            results,
+            [
+                Err(Status::SeqMisordered),
+                Ok(false),
+                Ok(true),
+                Err(Status::SeqMisordered)
+            ]
+        );
+        assert_eq!(run(&mut slots, 100, 0xf000_0000), Ok(true));
+    }
+
+    #[test]
+    fn the_target_grows_with_use_and_shrinks_under_load() {
+        let mut slots = Slots::new(LIMITS);
+        assert_eq!(slots.result(&args(6, 1), 0, 0).target_highest_slot, 7);
+        assert_eq!(slots.result(&args(7, 1), 0, 0).target_highest_slot, 15);
+        let busy = (0..20)
+            .map(|_| slots.result(&args(7, 1), BUSY_REQUESTS + 1, 0))
+            .last()
+            .unwrap();
+        assert_eq!(
+            (busy.target_highest_slot, busy.highest_slot),
+            (SLOTS_BUSY_MIN - 1, 15)
+        );
+        assert_eq!(run(&mut slots, 15, 1), Ok(true));
+    }
+
+    #[test]
+    fn limits_are_lowered_but_never_raised() {
+        let greedy = ChannelAttrs {
+            max_request: u32::MAX,
+            max_requests: 5000,
+            ..LIMITS
+        };
+        let (fore, back) = negotiate(&greedy, &LIMITS).unwrap();
+        assert_eq!(
+            fore,
+            ChannelAttrs {
+                max_request: RECORD_BYTES_MAX,
+                max_requests: SLOTS_MAX,
+                ..LIMITS
+            }
+        );
+        assert_eq!(back, LIMITS);
+        assert_eq!(
+            negotiate(
+                &LIMITS,
+                &ChannelAttrs {
+                    max_response: 10,
+                    ..LIMITS
+                }
+            ),
+            Err(Status::TooSmall)
+        );
+        assert_eq!(
+            [476, 477, 977].map(|size| LIMITS.check_reply(size, true)),
+            [
+                Ok(()),
+                Err(Status::RepTooBigToCache),
+                Err(Status::RepTooBig)
+            ]
+        );
+    }
+}

@@ -1,6 +1,8 @@
 //! The verbs. Each is a module with a clap `Args` struct and an `async fn run(Args) -> Result<()>`.
 
+mod bench;
 mod completions;
+mod files;
 
 macro_rules! verbs {
     ($($variant:ident => $($module:ident)::+,)+) => {
@@ -21,6 +23,10 @@ macro_rules! verbs {
 
 // In the order of `weft --help`, which shows the comment on each `Args`.
 verbs! {
+    Ls => files::ls,
+    Put => files::put,
+    Get => files::get,
+    Bench => bench,
     Completions => completions,
 }
 

@@ -17,6 +17,8 @@ mod names;
 mod open;
 mod ops;
 mod status;
+#[cfg(test)]
+mod tests;
 
 pub use attr::Attrs;
 pub use base::*;

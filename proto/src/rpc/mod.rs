@@ -13,6 +13,8 @@ mod connection;
 mod driver;
 mod message;
 mod record;
+#[cfg(test)]
+mod tests;
 
 pub use connection::{CallError, Connection, ConnectionId, Endpoints};
 pub use message::{AuthError, AuthSys, Credential, Procedure, REPLY_HEADER_BYTES, Refusal, flavor};
