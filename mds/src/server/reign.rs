@@ -9,6 +9,7 @@ use weft_proto::{control, env::Env};
 use crate::{
     fleet::{self, Fleet},
     replica::{Deposed, Leader},
+    service::{self, Service},
 };
 
 pub(crate) struct Reign {
@@ -16,13 +17,24 @@ pub(crate) struct Reign {
     pub env: Env,
     pub leader: Leader,
     pub fleet: Arc<Fleet>,
+    pub service: Arc<Service>,
 }
 
 impl Reign {
     /// Nothing is served until this returns.
-    pub(super) async fn begin(env: Env, leader: Leader) -> Result<Self, Deposed> {
+    pub(super) async fn begin(
+        env: Env,
+        leader: Leader,
+        settings: service::Settings,
+    ) -> Result<Self, Deposed> {
         let fleet = Fleet::start(env.clone(), leader.clone(), fleet::Settings::default());
-        Ok(Self { env, leader, fleet })
+        let service = Service::start(env.clone(), leader.clone(), fleet.clone(), settings).await?;
+        Ok(Self {
+            env,
+            leader,
+            fleet,
+            service,
+        })
     }
 }
 

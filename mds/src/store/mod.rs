@@ -9,4 +9,4 @@ mod txn;
 
 pub(crate) use key::{Key, id_keys};
 pub(crate) use table::{Table, TableId};
-pub(crate) use txn::{Batch, Row, Txn, View};
+pub(crate) use txn::{Batch, Row, Savepoint, Txn, View};

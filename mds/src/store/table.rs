@@ -23,6 +23,29 @@ pub(crate) enum TableId {
 
     // The file system: 0x20 to 0x3f.
     Volume = 0x20,
+    Counters = 0x21,
+    Inodes = 0x22,
+    Names = 0x23,
+    Listings = 0x24,
+    Xattrs = 0x25,
+    BusyFiles = 0x26,
+    Removals = 0x27,
+
+    // What clients hold: 0x40 to 0x5f.
+    Clients = 0x40,
+    ClientOwners = 0x41,
+    ClientTotals = 0x42,
+    Sessions = 0x43,
+    Slots = 0x44,
+    States = 0x45,
+    ClientStates = 0x46,
+    WriteDelegations = 0x47,
+    Recalls = 0x48,
+    Revoked = 0x49,
+    LockWaiters = 0x4a,
+    Devices = 0x4b,
+    DeviceNumbers = 0x4c,
+    DeviceSubscriptions = 0x4d,
 }
 
 pub(crate) struct Table<K, V> {
@@ -40,6 +63,10 @@ impl<K: Key, V: Message + Default> Table<K, V> {
 
     pub(crate) fn get(&self, txn: &Txn<'_>, key: &K) -> Option<V> {
         self.decode(txn, txn.get(&self.encode_key(key))?)
+    }
+
+    pub(crate) fn contains(&self, txn: &Txn<'_>, key: &K) -> bool {
+        txn.get(&self.encode_key(key)).is_some()
     }
 
     pub(crate) fn put(&self, txn: &mut Txn<'_>, key: &K, value: &V) {

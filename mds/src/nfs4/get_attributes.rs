@@ -1,0 +1,122 @@
+//! Looking at a file: ACCESS, GETATTR, VERIFY and NVERIFY.
+
+use weft_proto::{
+    nfs4::{AccessRes, Bitmap, Fattr, OpCode, Res, Status, access as bit, attr},
+    xdr::Encoder,
+};
+
+use super::{
+    attributes::{self, Source, VOLATILE},
+    compound::Compound,
+    status::{Answer, Outcome, require},
+};
+use crate::{
+    fs::{Inode, Rights, access},
+    service::Step,
+};
+
+impl Compound {
+    pub(super) fn access(&self, step: &Step<'_, '_>, asked: u32) -> Outcome {
+        let (inode, user) = (self.inode(step)?, &self.caller.user);
+        let rights = access::rights(step.txn, &inode, user);
+        let (directory, xattrs) = (inode.is_directory(), self.request.minor_version >= 2);
+        let deletes = directory && access::may_delete_children(step.txn, &inode, user);
+        // Each bit, whether it means anything here, and whether the user has it.
+        let bits = [
+            (bit::READ, true, rights.contains(Rights::READ_DATA)),
+            (bit::LOOKUP, directory, rights.contains(Rights::EXECUTE)),
+            (bit::MODIFY, true, rights.contains(Rights::WRITE_DATA)),
+            (
+                bit::EXTEND,
+                true,
+                rights.intersects(Rights::WRITE_DATA | Rights::APPEND_DATA),
+            ),
+            (bit::DELETE, directory, deletes),
+            (bit::EXECUTE, !directory, rights.contains(Rights::EXECUTE)),
+            (
+                bit::XATTR_READ,
+                xattrs,
+                rights.contains(Rights::READ_NAMED_ATTRIBUTES),
+            ),
+            (
+                bit::XATTR_WRITE,
+                xattrs,
+                rights.contains(Rights::WRITE_NAMED_ATTRIBUTES),
+            ),
+            (bit::XATTR_LIST, xattrs, true),
+        ];
+        let mut result = AccessRes {
+            supported: 0,
+            access: 0,
+        };
+        for (bit, _, has) in bits
+            .into_iter()
+            .filter(|(bit, applies, _)| *applies && asked & bit != 0)
+        {
+            result.supported |= bit;
+            result.access |= if has { bit } else { 0 };
+        }
+        Ok(Res::Access(result).into())
+    }
+
+    pub(super) fn get_attr(&mut self, step: &Step<'_, '_>, asked: Bitmap) -> Outcome {
+        self.file()?;
+        let wanted = attributes::readable(asked, self.request.minor_version)?;
+        let inode = self.fresh_inode(step, wanted)?;
+        let (source, shown) = (self.source(step, &inode), self.shown(step, &inode, wanted));
+        self.reply
+            .push_with(OpCode::GetAttr, |out| source.encode(shown, out));
+        Ok(Answer::Written)
+    }
+
+    /// VERIFY if the attributes should be the `same`, else NVERIFY.
+    pub(super) fn verify(&self, step: &Step<'_, '_>, expected: &Fattr, same: bool) -> Outcome {
+        self.file()?;
+        let wanted = attributes::readable(expected.mask, self.request.minor_version)?;
+        require(!wanted.contains(attr::RDATTR_ERROR), Status::Inval)?;
+        require(wanted == expected.mask, Status::AttrNotSupp)?;
+        let mut actual = Encoder::new();
+        self.source(step, &self.fresh_inode(step, wanted)?)
+            .encode_values(wanted, &mut actual);
+        match (same, actual.into_bytes() == expected.values) {
+            (true, true) => Ok(Res::Verify.into()),
+            (true, false) => Err(Status::NotSame.into()),
+            (false, true) => Err(Status::Same.into()),
+            (false, false) => Ok(Res::NVerify.into()),
+        }
+    }
+
+    fn fresh_inode(&self, step: &Step<'_, '_>, wanted: Bitmap) -> Outcome<Inode> {
+        let mut inode = self.inode(step)?;
+        if wanted.intersects(VOLATILE) {
+            step.freshen(
+                &self.caller,
+                std::slice::from_mut(&mut inode),
+                self.certainty(),
+            )?;
+        }
+        Ok(inode)
+    }
+
+    pub(super) fn source<'a, 's, 't>(
+        &self,
+        step: &'a Step<'s, 't>,
+        inode: &'a Inode,
+    ) -> Source<'a, 's, 't> {
+        Source {
+            step,
+            inode,
+            minor_version: self.request.minor_version,
+            error: Status::Ok,
+        }
+    }
+
+    /// The wanted attributes, less any whose last known values would do the caller harm.
+    pub(super) fn shown(&self, step: &Step<'_, '_>, inode: &Inode, wanted: Bitmap) -> Bitmap {
+        if step.size_would_mislead(&self.caller, inode.id) {
+            wanted - VOLATILE
+        } else {
+            wanted
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! READDIR (RFC 5661, 18.23).
+
+use weft_proto::{
+    nfs4::{Bitmap, OpCode, ReadDirArgs, Status, Verifier, attr},
+    xdr::Encoder,
+};
+
+use super::{
+    attributes::{self, Source, VOLATILE},
+    compound::Compound,
+    status::{Answer, Outcome, require},
+};
+use crate::{
+    fs::{
+        Inode, Rights, access,
+        directory::{self, Cookie, LAST_RESERVED_COOKIE},
+    },
+    service::{Certainty, Step},
+};
+
+/// The most entries in one reply, which bounds how long it holds up other requests.
+const MAX_ENTRIES: usize = 1024;
+
+/// The verifier, the end of the list, and the eof flag.
+const FRAME_BYTES: usize = 16;
+
+/// The operation's code and status.
+const RESULT_HEADER_BYTES: usize = 8;
+
+/// What a listing shows to someone who may read a directory but not search it.
+const OPEN_TO_READERS: Bitmap = Bitmap::of(&[
+    attr::TYPE,
+    attr::RDATTR_ERROR,
+    attr::FILEID,
+    attr::MOUNTED_ON_FILEID,
+]);
+
+impl Compound {
+    pub(super) fn read_dir(&mut self, step: &Step<'_, '_>, args: &ReadDirArgs) -> Outcome {
+        let (directory, user) = (self.inode(step)?, &self.caller.user);
+        directory.require_directory()?;
+        require(
+            !(1..=LAST_RESERVED_COOKIE).contains(&args.cookie),
+            Status::BadCookie,
+        )?;
+        let mut wanted = attributes::readable(args.attrs, self.request.minor_version)?;
+        let mut error = Status::Ok;
+        if !(wanted - OPEN_TO_READERS).is_empty()
+            && !access::rights(step.txn, &directory, user).contains(Rights::EXECUTE)
+        {
+            require(wanted.contains(attr::RDATTR_ERROR), Status::Access)?;
+            (wanted, error) = (wanted & OPEN_TO_READERS, Status::Access);
+        }
+        require(args.max_count as usize >= FRAME_BYTES, Status::TooSmall)?;
+        let room = self.room().saturating_sub(RESULT_HEADER_BYTES);
+        let budget = room
+            .min(args.max_count as usize)
+            .saturating_sub(FRAME_BYTES);
+        let typical_entry_bytes = 36 + 8 * wanted.iter().count();
+        let limit = (budget / typical_entry_bytes + 1).min(MAX_ENTRIES);
+
+        let entries = directory::list(step.txn, &directory, Cookie(args.cookie), limit + 1, user)?;
+        let page = entries.iter().take(limit);
+        let mut inodes = page
+            .map(|(_, entry)| step.inode(entry.file))
+            .collect::<Result<Vec<Inode>, _>>()?;
+        if wanted.intersects(VOLATILE) {
+            step.freshen(&self.caller, &mut inodes, Certainty::Available)?;
+        }
+
+        let (mut list, mut listed) = (Encoder::new(), 0);
+        for ((cookie, entry), inode) in entries.iter().zip(&inodes) {
+            let start = list.mark();
+            list.put(&true).put(&cookie.0).put(&entry.name);
+            Source {
+                error,
+                ..self.source(step, inode)
+            }
+            .encode(self.shown(step, inode, wanted), &mut list);
+            if list.len() > budget {
+                list.rewind(start);
+                break;
+            }
+            listed += 1;
+        }
+        let short = if room < args.max_count as usize {
+            Status::RepTooBig
+        } else {
+            Status::TooSmall
+        };
+        require(listed > 0 || entries.is_empty(), short)?;
+        self.reply.push_with(OpCode::ReadDir, |out| {
+            // Cookies never go stale, so the verifier says nothing.
+            out.put(&Verifier::default()).append(list);
+            out.put(&false).put(&(listed == entries.len()));
+        });
+        Ok(Answer::Written)
+    }
+}

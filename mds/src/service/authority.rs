@@ -1,0 +1,185 @@
+//! What gives a request the right to a file's data, and getting others' state out of its way.
+
+use weft_proto::id::FileId;
+
+use super::{Caller, Need, Outcome, Step, Stop, step::Effect};
+use crate::{
+    error::{Error, Result},
+    fs::{Inode, Rights, access},
+    state::{ClientId, Holdings, Share, State, StateRef, client::CLIENTS, open::Reservation},
+};
+
+/// What a request does I/O under.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Authority {
+    /// The user's permissions alone.
+    User,
+    /// The same, and reading passes over others' share reservations.
+    Bypass,
+    /// An open, lock or delegation of the caller's client.
+    State(StateRef),
+}
+
+/// A position in a file, with the right to use it.
+#[derive(Clone, Copy)]
+pub(crate) struct Position {
+    pub(crate) file: FileId,
+    pub(crate) authority: Authority,
+    pub(crate) offset: u64,
+}
+
+impl Step<'_, '_> {
+    /// The caller's state on a file, at the version that it names.
+    pub(crate) fn state(&self, caller: &Caller, inode: &Inode, named: StateRef) -> Result<State> {
+        let client = caller.client.ok_or(Error::BadState)?;
+        State::of_file(self.txn, client, inode.id, named.id)?.at_version(named.version)
+    }
+
+    /// Checks a read or a write. A state was checked against permissions when it was made, and as
+    /// with a file descriptor it outlasts a change to them.
+    pub(super) fn authorize(
+        &mut self,
+        caller: &Caller,
+        inode: &Inode,
+        authority: Authority,
+        io: Share,
+    ) -> Outcome<()> {
+        inode.require_file()?;
+        if let Authority::State(named) = authority {
+            // A client may read around a partial write under a write-only open (RFC 5661, 9.1.2).
+            let permitted = self
+                .state(caller, inode, named)?
+                .access(self.txn)?
+                .contains(io)
+                || io == Share::READ && self.require_permission(caller, inode, io).is_ok();
+            return if permitted {
+                Ok(())
+            } else {
+                Err(Error::OpenMode.into())
+            };
+        }
+        // With no open to show, an owner may have opened the file before changing its mode.
+        if caller.user.uid != inode.uid {
+            self.require_permission(caller, inode, io)?;
+        }
+        let holdings = Holdings::load(self.txn, inode.id);
+        if !matches!((authority, io), (Authority::Bypass, Share::READ)) {
+            self.require_shared(
+                &holdings,
+                Reservation {
+                    access: io,
+                    deny: Share::empty(),
+                },
+                Error::Locked,
+            )?;
+        }
+        self.require_returned(caller, &holdings, io == Share::WRITE)
+    }
+
+    pub(super) fn require_permission(
+        &self,
+        caller: &Caller,
+        inode: &Inode,
+        io: Share,
+    ) -> Result<()> {
+        if io.contains(Share::READ) {
+            access::require_read(self.txn, inode, &caller.user)?;
+        }
+        if io.contains(Share::WRITE) {
+            access::require(self.txn, inode, &caller.user, Rights::WRITE_DATA)?;
+        }
+        Ok(())
+    }
+
+    /// Fails with `refusal` if a share reservation of a live client is in the way.
+    pub(super) fn require_shared(
+        &mut self,
+        holdings: &Holdings,
+        wanted: Reservation,
+        refusal: Error,
+    ) -> Outcome<()> {
+        match self.overcome(
+            holdings,
+            holdings.opens_against(wanted).map(|state| state.client),
+        )? {
+            Some(_) => Err(refusal.into()),
+            None => Ok(()),
+        }
+    }
+
+    /// Gives one of the clients in the way whose lease is running. If there are only others, they
+    /// have kept their state as a courtesy until now: evicts them, and blocks until it is gone.
+    pub(super) fn overcome(
+        &mut self,
+        holdings: &Holdings,
+        in_the_way: impl Iterator<Item = ClientId>,
+    ) -> Outcome<Option<ClientId>> {
+        let clients: Vec<ClientId> = in_the_way.collect();
+        let live = clients
+            .iter()
+            .copied()
+            .find(|client| self.has_lease(*client));
+        if live.is_some() || clients.is_empty() {
+            return Ok(live);
+        }
+        for &client in &clients {
+            if let Some(client) = CLIENTS.get(self.txn, &client) {
+                self.evict(
+                    client,
+                    "its lease ran out and another client needs what it held",
+                );
+            }
+        }
+        self.keep();
+        let theirs = holdings
+            .iter()
+            .filter(|state| clients.contains(&state.client));
+        Err(Stop::Blocked(Need::Gone(
+            theirs.map(|state| (state.file, state.id)).collect(),
+        )))
+    }
+
+    /// Blocks until no other client has a delegation of a file that is about to change.
+    pub(crate) fn require_undelegated(&mut self, caller: &Caller, inode: &Inode) -> Outcome<()> {
+        if !inode.is_file() {
+            return Ok(());
+        }
+        self.require_returned(caller, &Holdings::load(self.txn, inode.id), true)
+    }
+
+    /// Blocks until others have returned the delegations that a read, or a change, would break.
+    pub(super) fn require_returned(
+        &mut self,
+        caller: &Caller,
+        holdings: &Holdings,
+        changes: bool,
+    ) -> Outcome<()> {
+        let mut against = holdings
+            .delegations_against(caller.client, changes)
+            .peekable();
+        if against.peek().is_none() {
+            Ok(())
+        } else {
+            Err(self.recall_all(against))
+        }
+    }
+
+    /// Recalls delegations. What the operation has written so far stands.
+    pub(super) fn recall_all<'s>(&mut self, delegations: impl Iterator<Item = &'s State>) -> Stop {
+        let recall = |state: &State| {
+            self.recall(state.clone());
+            (state.file, state.id)
+        };
+        let recalled = delegations.map(recall).collect();
+        self.keep();
+        Stop::Blocked(Need::Gone(recalled))
+    }
+
+    pub(super) fn recall(&mut self, mut state: State) {
+        if state.as_delegation().is_some() {
+            self.memory.contended.insert(state.file, self.uptime);
+        }
+        state.recall(self.txn);
+        self.effects.push(Effect::Recall(state.file, state.id));
+    }
+}

@@ -1,0 +1,199 @@
+//! Clients' leases, from their arrival to their eviction.
+//!
+//! A client whose lease has run out keeps its state, as a courtesy, until another needs it.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use futures_util::future::try_join_all;
+use tokio::time::sleep;
+
+use super::{Service, Step, step::Effect};
+use crate::{
+    error::{Error, Result},
+    fs::volume::Volume,
+    replica::Deposed,
+    state::{
+        self, Client, ClientId, RECALLS, REVOKED, STATES, StateId,
+        client::{self, CLIENTS, Totals},
+    },
+};
+
+pub(crate) const MAX_CLIENTS: usize = 65_536;
+
+/// How long a silent client's state is kept if nobody needs it.
+const COURTESY: Duration = Duration::from_secs(24 * 3600);
+
+/// How long a silent client with no state keeps its sessions, and so its right to resend.
+const STATELESS_COURTESY: Duration = Duration::from_secs(3600);
+
+/// How many clients, or states, one step deals with.
+const BATCH: usize = 64;
+
+impl Step<'_, '_> {
+    pub(crate) fn has_lease(&self, client: ClientId) -> bool {
+        let lease = self.memory.leases.get(&client);
+        lease.is_some_and(|lease| self.uptime <= lease.renewed + self.service.settings.lease)
+    }
+
+    /// The record for a client that gives its name: cases 1 to 5 of RFC 5661, 18.35.4.
+    pub(crate) fn introduce(&mut self, mut newcomer: Client) -> Result<Client> {
+        let known = client::confirmed(self.txn, &newcomer.owner);
+        let usurped = match known {
+            Some(known) if known.principal != newcomer.principal => Some(known),
+            Some(known) if known.verifier == newcomer.verifier => return Ok(known),
+            _ => None,
+        };
+        if usurped
+            .as_ref()
+            .is_some_and(|known| known.is_busy(self.txn) && self.has_lease(known.id))
+        {
+            return Err(Error::ClientInUse);
+        }
+        if self.memory.leases.len() >= MAX_CLIENTS {
+            return Err(Error::Delay);
+        }
+        if let Some(known) = usurped {
+            self.evict(known, "another user took its name");
+        }
+        newcomer.id = ClientId(self.service.env.random());
+        if let Some(replaced) = client::introduce(self.txn, &newcomer) {
+            self.memory.forget_client(replaced);
+        }
+        self.memory.renew(newcomer.id, self.uptime);
+        Ok(newcomer)
+    }
+
+    /// Makes a client its owner's current incarnation. The caller saves it.
+    pub(crate) fn confirm(&mut self, client: &mut Client) {
+        if let Some(earlier) = client::confirmed(self.txn, &client.owner) {
+            self.evict(earlier, "it has restarted");
+        }
+        client::confirm(self.txn, client);
+    }
+
+    /// Cuts a client off. Its state goes once the data servers have been fenced. This changes the
+    /// memory, so the operation must not fail afterwards without [`Self::keep`].
+    pub(crate) fn evict(&mut self, client: Client, reason: &str) {
+        let (id, states) = (client.id, Totals::of(self.txn, client.id).states());
+        if !client.evicted {
+            if states > 0 {
+                tracing::warn!(client = %id, address = client.address, states, "evicting a client: {reason}");
+            }
+            client::evict(self.txn, client);
+        }
+        self.memory.forget_client(id);
+        if states == 0 {
+            client::forget(self.txn, id);
+        } else {
+            self.effects.push(Effect::Evict(id));
+        }
+    }
+
+    fn evict_if_abandoned(&mut self, id: ClientId) {
+        let (Some(lease), Some(client)) = (self.memory.leases.get(&id), CLIENTS.get(self.txn, &id))
+        else {
+            return;
+        };
+        let crowded = self.memory.leases.len() > MAX_CLIENTS / 2;
+        let courtesy = match Totals::of(self.txn, id).states() {
+            _ if !client.confirmed || crowded => Duration::ZERO,
+            0 => STATELESS_COURTESY,
+            _ => COURTESY,
+        };
+        if self.uptime > lease.renewed + self.service.settings.lease + courtesy {
+            self.evict(client, "it has been silent for too long");
+        }
+    }
+}
+
+impl Service {
+    /// Starts every client's lease afresh, and takes up the evictions and recalls that were under
+    /// way. After a restore, the clients in the tables are from the past, and all are evicted.
+    pub(super) async fn inherit_clients(&self, mut volume: Volume) -> Result<(), Deposed> {
+        let restored = volume.generation != self.leader.generation();
+        let mut after = None;
+        loop {
+            let inherit = |step: &mut Step<'_, '_>| {
+                let clients = CLIENTS.scan(step.txn, &(), after.as_ref(), BATCH);
+                let last = clients.last().map(|(id, _)| *id);
+                for (id, client) in clients {
+                    if restored || client.evicted {
+                        step.evict(client, "the cluster was restored from a backup");
+                    } else {
+                        let lease = step.memory.leases.entry(id).or_default();
+                        (lease.renewed, lease.has_revoked) =
+                            (step.uptime, REVOKED.any(step.txn, &id));
+                    }
+                }
+                last
+            };
+            after = self.run(inherit).await?;
+            if after.is_none() {
+                break;
+            }
+        }
+        self.run(|step| {
+            let recalls = RECALLS.all(step.txn, &());
+            step.effects.extend(
+                recalls
+                    .into_iter()
+                    .map(|((file, id), ())| Effect::Recall(file, id)),
+            );
+            if restored {
+                volume.generation = step.now.generation;
+                volume.save(step.txn);
+            }
+        })
+        .await
+    }
+
+    /// Evicts the clients that have been silent beyond all courtesy.
+    pub(super) async fn sweep_clients(&self) -> Result<(), Deposed> {
+        loop {
+            sleep(self.settings.lease).await;
+            let horizon = self.env.uptime().saturating_sub(self.settings.lease);
+            let silent: Vec<ClientId> = self.with_memory(|memory| {
+                let silent = memory
+                    .leases
+                    .iter()
+                    .filter(|(_, lease)| lease.renewed < horizon);
+                silent.map(|(id, _)| *id).collect()
+            });
+            for batch in silent.chunks(BATCH) {
+                self.run(|step| batch.iter().for_each(|id| step.evict_if_abandoned(*id)))
+                    .await?;
+            }
+        }
+    }
+
+    pub(super) fn start_eviction(&self, client: ClientId) {
+        if self.with_memory(|memory| memory.evicting.insert(client)) {
+            self.spawn(async move |service| service.finish_eviction(client).await);
+        }
+    }
+
+    async fn finish_eviction(&self, client: ClientId) -> Result<(), Deposed> {
+        loop {
+            let states = self
+                .run(|step| state::held_by(step.txn, client, StateId(0), BATCH))
+                .await?;
+            if states.is_empty() {
+                break;
+            }
+            // An evicted client gets no new grant, so this fence is its last.
+            let files: BTreeSet<_> = states.iter().map(|state| state.file).collect();
+            try_join_all(files.iter().map(|file| self.fence(*file))).await?;
+            self.run(|step| {
+                for state in &states {
+                    step.discard(STATES.get(step.txn, &(state.file, state.id)));
+                }
+            })
+            .await?;
+        }
+        self.run(|step| {
+            client::forget(step.txn, client);
+            step.memory.evicting.remove(&client);
+        })
+        .await
+    }
+}

@@ -1,0 +1,217 @@
+//! What a leader keeps only in memory.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use hashlink::LruCache;
+use weft_proto::{
+    id::FileId,
+    nfs4::ChannelAttrs,
+    rpc::Connection,
+    session::{SLOTS_MAX, Slots},
+};
+
+use super::backchannel::CallbackSlot;
+use crate::{
+    data::Exposure,
+    state::{
+        ClientId, StateId,
+        session::{Limits, Progress, SESSIONS, SLOTS, Session, SessionKey, SessionNumber},
+    },
+    store::Txn,
+};
+
+/// How many recently recalled files are remembered.
+const MAX_CONTENDED_FILES: usize = 16_384;
+
+/// How many of a session's connections are remembered, for each direction.
+const MAX_SESSION_CONNECTIONS: usize = 64;
+
+pub(crate) struct Memory {
+    /// One for each client that has not been evicted.
+    pub(crate) leases: BTreeMap<ClientId, Lease>,
+    /// The sessions that have been used in this term.
+    pub(crate) sessions: BTreeMap<SessionKey, LiveSession>,
+    /// How many requests hold a slot.
+    pub(crate) requests: usize,
+    pub(super) exposures: BTreeMap<FileId, Exposure>,
+    /// Counts the rounds of calls to data servers.
+    pub(super) rounds: u64,
+    /// No data server still acts on a grant from an earlier term.
+    pub(super) earlier_grants_gone: bool,
+    /// When a delegation of each file was last recalled.
+    pub(super) contended: LruCache<FileId, Duration>,
+    /// The recalls and evictions that have a task.
+    pub(super) recalling: BTreeSet<StateId>,
+    pub(super) evicting: BTreeSet<ClientId>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Lease {
+    pub(crate) renewed: Duration,
+    /// The client has yet to acknowledge a revoked delegation.
+    pub(crate) has_revoked: bool,
+    pub(super) asked_for_delegations: Option<Duration>,
+}
+
+pub(crate) struct LiveSession {
+    pub(crate) slots: Slots,
+    /// By slot, requests that an earlier leader began and may not have answered.
+    pub(crate) unfinished: BTreeMap<u32, Progress>,
+    /// Whether the client is to be told when it has no backchannel.
+    pub(crate) wants_backchannel: bool,
+    pub(crate) fore: Connections,
+    pub(crate) back: Connections,
+    pub(super) callback: Arc<tokio::sync::Mutex<CallbackSlot>>,
+}
+
+/// The connections bound to one channel, oldest first.
+#[derive(Default)]
+pub(crate) struct Connections(Vec<Connection>);
+
+impl Connections {
+    pub(crate) fn bind(&mut self, connection: &Connection) {
+        if self.contains(connection) {
+            return;
+        }
+        self.0.retain(|known| !known.is_closed());
+        if self.0.len() == MAX_SESSION_CONNECTIONS {
+            self.0.remove(0);
+        }
+        self.0.push(connection.clone());
+    }
+
+    pub(crate) fn contains(&self, connection: &Connection) -> bool {
+        self.0.contains(connection)
+    }
+
+    pub(crate) fn newest(&self) -> Option<&Connection> {
+        self.0.iter().rfind(|connection| !connection.is_closed())
+    }
+}
+
+impl From<ChannelAttrs> for Limits {
+    fn from(attrs: ChannelAttrs) -> Self {
+        Self {
+            request_bytes: attrs.max_request,
+            response_bytes: attrs.max_response,
+            cached_response_bytes: attrs.max_response_cached,
+            operations: attrs.max_operations,
+            slots: attrs.max_requests,
+        }
+    }
+}
+
+impl From<Limits> for ChannelAttrs {
+    fn from(limits: Limits) -> Self {
+        Self {
+            max_request: limits.request_bytes,
+            max_response: limits.response_bytes,
+            max_response_cached: limits.cached_response_bytes,
+            max_operations: limits.operations,
+            max_requests: limits.slots,
+            ..Self::default()
+        }
+    }
+}
+
+impl LiveSession {
+    pub(crate) fn new(record: &Session) -> Self {
+        Self {
+            slots: Slots::new(record.fore.into()),
+            unfinished: BTreeMap::new(),
+            wants_backchannel: record.has_backchannel,
+            fore: Connections::default(),
+            back: Connections::default(),
+            callback: Arc::new(
+                CallbackSlot {
+                    unsure: record.callback_sequence != 0,
+                }
+                .into(),
+            ),
+        }
+    }
+
+    /// A session that an earlier leader served.
+    fn inherited(txn: &Txn<'_>, record: &Session) -> Self {
+        let mut session = Self {
+            slots: Slots::inherited(record.fore.into()),
+            ..Self::new(record)
+        };
+        for ((_, slot), progress) in SLOTS.scan(txn, &record.key(), None, SLOTS_MAX as usize) {
+            let Progress {
+                sequence_id,
+                fingerprint,
+                ..
+            } = progress;
+            if progress.reply.is_empty() || progress.finished && progress.fences.is_empty() {
+                let reply = Some(progress.reply).filter(|reply| !reply.is_empty());
+                session.slots.restore(slot, sequence_id, fingerprint, reply);
+            } else {
+                // The resend must count as new, so that it runs from where this one stopped.
+                session
+                    .slots
+                    .restore(slot, sequence_id.wrapping_sub(1), 0, None);
+                session.unfinished.insert(slot, progress);
+            }
+        }
+        session
+    }
+}
+
+impl Memory {
+    pub(super) fn new() -> Self {
+        Self {
+            leases: BTreeMap::new(),
+            sessions: BTreeMap::new(),
+            requests: 0,
+            exposures: BTreeMap::new(),
+            rounds: 0,
+            earlier_grants_gone: false,
+            contended: LruCache::new(MAX_CONTENDED_FILES),
+            recalling: BTreeSet::new(),
+            evicting: BTreeSet::new(),
+        }
+    }
+
+    /// A session, which is read from the tables at its first use in this term.
+    pub(crate) fn session(&mut self, txn: &Txn<'_>, key: SessionKey) -> Option<&mut LiveSession> {
+        use std::collections::btree_map::Entry;
+        match self.sessions.entry(key) {
+            Entry::Occupied(live) => Some(live.into_mut()),
+            Entry::Vacant(place) => {
+                Some(place.insert(LiveSession::inherited(txn, &SESSIONS.get(txn, &key)?)))
+            }
+        }
+    }
+
+    pub(super) fn sessions_of(
+        &self,
+        client: ClientId,
+    ) -> impl Iterator<Item = (&SessionKey, &LiveSession)> {
+        self.sessions
+            .range((client, SessionNumber(0))..=(client, SessionNumber(u64::MAX)))
+    }
+
+    pub(crate) fn can_call_back(&self, client: ClientId) -> bool {
+        self.sessions_of(client)
+            .any(|(_, session)| session.back.newest().is_some())
+    }
+
+    pub(crate) fn renew(&mut self, client: ClientId, now: Duration) -> Lease {
+        let lease = self.leases.entry(client).or_default();
+        lease.renewed = now;
+        *lease
+    }
+
+    pub(super) fn forget_client(&mut self, client: ClientId) {
+        let sessions: Vec<SessionKey> = self.sessions_of(client).map(|(key, _)| *key).collect();
+        for key in sessions {
+            self.sessions.remove(&key);
+        }
+        self.leases.remove(&client);
+    }
+}

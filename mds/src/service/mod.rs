@@ -1,0 +1,232 @@
+//! What a leader does for clients, whatever protocol they speak: the file system and client state
+//! put together with leases, callbacks and the data servers.
+//!
+//! The synchronous rules are methods of [`Step`], and the waiting is done by methods of
+//! [`Service`]. A service lasts for one term. All that it keeps in [`memory`] can be lost: the next
+//! one restarts every lease, and finds unfinished recalls, evictions and deletions in the tables.
+
+mod allow;
+mod attributes;
+mod authority;
+mod backchannel;
+mod clients;
+mod doubts;
+mod grants;
+mod io;
+mod layouts;
+mod locks;
+mod memory;
+mod names;
+mod needs;
+mod opens;
+mod ranges;
+mod recalls;
+mod removals;
+mod rounds;
+mod step;
+mod sweep;
+
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use ipnet::IpNet;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use weft_proto::{
+    env::Env,
+    handle::{Handle, HandleKey},
+    id::FileId,
+    nfs4::{Fh, Stateid, Status},
+};
+
+pub(crate) use self::{
+    attributes::Held,
+    authority::{Authority, Position},
+    backchannel::{session_id, session_key},
+    grants::GrantsService,
+    io::{Job, MAX_IO_BYTES, Read},
+    layouts::NoLayout,
+    memory::LiveSession,
+    needs::Patience,
+    opens::{IfTaken, NoDelegation, Opened, Target, Wish},
+    step::{Caller, Certainty, Need, Outcome, Step, Stop},
+};
+use self::{memory::Memory, step::Effect};
+use crate::{
+    fleet::Fleet,
+    fs::{Moment, volume},
+    replica::{Deposed, Leader, Ticket},
+    state::{ClientId, StateId, StateRef},
+};
+
+/// The only export: the whole file system.
+const ROOT_EXPORT: u32 = 0;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    /// The networks that may mount, besides loopback.
+    pub(crate) allow: Vec<IpNet>,
+    pub(crate) lease: Duration,
+    pub(crate) layouts: bool,
+    pub(crate) delegations: bool,
+}
+
+pub(crate) struct Service {
+    pub(crate) env: Env,
+    pub(crate) leader: Leader,
+    pub(crate) fleet: Arc<Fleet>,
+    pub(crate) settings: Settings,
+    this: Weak<Self>,
+    handle_key: HandleKey,
+    /// Locked before a transaction begins, never inside one.
+    memory: Mutex<Memory>,
+    refusals: allow::Refusals,
+    topology: watch::Receiver<u64>,
+    /// Sent when a state is gone.
+    released: watch::Sender<()>,
+    deleted: Notify,
+}
+
+impl Service {
+    /// `env` must stop with the term.
+    pub(crate) async fn start(
+        env: Env,
+        leader: Leader,
+        fleet: Arc<Fleet>,
+        settings: Settings,
+    ) -> Result<Arc<Self>, Deposed> {
+        let mut key = [0; 16];
+        env.fill_random(&mut key);
+        let now = Moment {
+            time: env.wall_time().into(),
+            generation: leader.generation(),
+        };
+        let volume = leader.run(|txn| volume::open(txn, now, &key)).await?;
+        key.iter_mut()
+            .zip(&volume.handle_key)
+            .for_each(|(byte, stored)| *byte = *stored);
+        let service = Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            handle_key: HandleKey(key),
+            memory: Mutex::new(Memory::new()),
+            refusals: allow::Refusals::default(),
+            topology: fleet.changes(),
+            released: watch::Sender::new(()),
+            deleted: Notify::new(),
+            env,
+            leader,
+            fleet,
+            settings,
+        });
+        service.inherit_clients(volume).await?;
+        service.spawn(async |service| service.sweep_files().await);
+        service.spawn(async |service| service.sweep_clients().await);
+        service.spawn(async |service| service.free_components().await);
+        service.spawn(async |service| service.follow_topology().await);
+        Ok(service)
+    }
+
+    /// Runs a step, and starts the work that it leaves. Its fences are left to the caller, which
+    /// finds them with [`Step::fences`].
+    pub(crate) fn step<R>(
+        &self,
+        run: impl FnOnce(&mut Step<'_, '_>) -> R,
+    ) -> Result<(R, Ticket), Deposed> {
+        let mut memory = self.memory.lock();
+        let ((result, effects), ticket) = self.leader.transact(|txn| {
+            let mut step = Step::new(txn, &mut memory, self);
+            (run(&mut step), step.effects)
+        })?;
+        drop(memory);
+        // Each of these reads the tables first, and so waits for this step to commit.
+        for effect in effects {
+            self.launch(effect);
+        }
+        Ok((result, ticket))
+    }
+
+    /// Runs a step and waits for it to commit.
+    pub(crate) async fn run<R>(
+        &self,
+        run: impl FnOnce(&mut Step<'_, '_>) -> R,
+    ) -> Result<R, Deposed> {
+        let (result, ticket) = self.step(run)?;
+        ticket.await?;
+        Ok(result)
+    }
+
+    /// Reads or changes the leader's memory alone.
+    pub(crate) fn with_memory<R>(&self, run: impl FnOnce(&mut Memory) -> R) -> R {
+        run(&mut self.memory.lock())
+    }
+
+    pub(crate) fn handle(&self, file: FileId) -> Fh {
+        Handle {
+            cluster: self.leader.cluster(),
+            export: ROOT_EXPORT,
+            file,
+        }
+        .to_fh(&self.handle_key)
+    }
+
+    pub(crate) fn file_of(&self, handle: &[u8]) -> Result<FileId, Status> {
+        Ok(Handle::verify(handle, self.leader.cluster(), &self.handle_key)?.file)
+    }
+
+    fn now(&self) -> Moment {
+        Moment {
+            time: self.env.wall_time().into(),
+            generation: self.leader.generation(),
+        }
+    }
+
+    fn topology(&self) -> u64 {
+        *self.topology.borrow()
+    }
+
+    /// Runs a task until it ends or the term does.
+    fn spawn<F>(&self, task: impl FnOnce(Arc<Self>) -> F)
+    where
+        F: Future<Output = Result<(), Deposed>> + Send + 'static,
+    {
+        if let Some(service) = self.this.upgrade() {
+            let task = task(service);
+            self.env.spawn(async { task.await.unwrap_or(()) });
+        }
+    }
+
+    fn launch(&self, effect: Effect) {
+        match effect {
+            Effect::Fence(_) => {}
+            Effect::Recall(file, id) => self.start_recall(file, id),
+            Effect::Evict(client) => self.start_eviction(client),
+            Effect::NotifyLock(file, client, owner) => self.notify_lock(file, client, owner),
+            Effect::AskDelegationsBack(client) => self.ask_delegations_back(client),
+            Effect::Released => self.released.send_replace(()),
+            Effect::Deleted => self.deleted.notify_one(),
+        }
+    }
+}
+
+/// A stateid's `other` is the low half of its client's id, then the state's id.
+pub(crate) fn stateid(client: ClientId, state: StateRef) -> Stateid {
+    let mut other = [0; 12];
+    other[..4].copy_from_slice(&(client.0 as u32).to_be_bytes());
+    other[4..].copy_from_slice(&state.id.0.to_be_bytes());
+    Stateid {
+        seqid: state.version,
+        other,
+    }
+}
+
+/// The reverse of [`stateid`], if the stateid is one that `client` could have been given.
+pub(crate) fn state_of(client: ClientId, named: &Stateid) -> Option<StateRef> {
+    let id = StateId(u64::from_be_bytes(*named.other.last_chunk()?));
+    let state = StateRef {
+        id,
+        version: named.seqid,
+    };
+    (stateid(client, state) == *named).then_some(state)
+}

@@ -1,0 +1,152 @@
+//! Changes to the namespace, with what they mean for delegations, opens and file data.
+
+use weft_proto::id::FileId;
+
+use super::{
+    Caller, Outcome, Step,
+    step::{Effect, Stop},
+};
+use crate::{
+    data::{Stripes, removal},
+    error::{Error, Result},
+    fs::{
+        Inode, MAX_FILE_BYTES,
+        attributes::Changes,
+        directory,
+        namespace::{self, DirectoryChange, New, Place, Renamed},
+    },
+    state::{Holdings, Share, open::Reservation},
+};
+
+impl Step<'_, '_> {
+    pub(crate) fn create(
+        &mut self,
+        caller: &Caller,
+        place: Place<'_>,
+        new: New,
+        changes: &Changes,
+    ) -> Result<(Inode, DirectoryChange)> {
+        let (mut inode, change) =
+            namespace::create(self.txn, place, new, changes, &caller.user, self.now)?;
+        match changes.size {
+            None | Some(0) => {}
+            Some(_) if !inode.is_file() => return Err(Error::Invalid),
+            Some(size) if size > MAX_FILE_BYTES => return Err(Error::TooBig),
+            Some(size) => {
+                inode.size = size;
+                inode.save(self.txn);
+            }
+        }
+        Ok((inode, change))
+    }
+
+    pub(crate) fn link(
+        &mut self,
+        caller: &Caller,
+        file: FileId,
+        place: Place<'_>,
+    ) -> Outcome<DirectoryChange> {
+        self.rehearse(&[(file, false)], caller, |step| {
+            namespace::link(step.txn, file, place, &caller.user, step.now)
+        })
+    }
+
+    pub(crate) fn remove(&mut self, caller: &Caller, place: Place<'_>) -> Outcome<DirectoryChange> {
+        let file = self.find(caller, place)?.ok_or(Error::NotFound)?;
+        let (inode, change) = self.rehearse(&[(file, true)], caller, |step| {
+            namespace::remove(step.txn, place, &caller.user, step.now)
+        })?;
+        self.reap(&inode)?;
+        Ok(change)
+    }
+
+    pub(crate) fn rename(
+        &mut self,
+        caller: &Caller,
+        from: Place<'_>,
+        to: Place<'_>,
+    ) -> Outcome<Renamed> {
+        let moved = self.find(caller, from)?.map(|file| (file, false));
+        let replaced = self.find(caller, to)?.map(|file| (file, true));
+        let touched: Vec<_> = moved.into_iter().chain(replaced).collect();
+        let renamed = self.rehearse(&touched, caller, |step| {
+            namespace::rename(step.txn, from, to, &caller.user, step.now)
+        })?;
+        if let Some(replaced) = renamed.replaced {
+            self.reap(&self.inode(replaced)?)?;
+        }
+        Ok(renamed)
+    }
+
+    pub(crate) fn find(&self, caller: &Caller, place: Place<'_>) -> Result<Option<FileId>> {
+        directory::find(
+            self.txn,
+            &self.inode(place.directory)?,
+            place.name,
+            &caller.user,
+        )
+    }
+
+    /// Makes a change that touches some files, each marked if it loses a name. Others' state is
+    /// disturbed only for a change that is known to be allowed, so the change is tried first, and
+    /// undone if something has to be recalled.
+    fn rehearse<T>(
+        &mut self,
+        touched: &[(FileId, bool)],
+        caller: &Caller,
+        change: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Outcome<T> {
+        let before = self.txn.savepoint();
+        let result = change(self)?;
+        for &(file, loses_name) in touched {
+            let holdings = Holdings::load(self.txn, file);
+            let writing = Reservation {
+                access: Share::WRITE,
+                deny: Share::empty(),
+            };
+            let denied = loses_name && holdings.opens_against(writing).next().is_some();
+            if denied
+                || holdings
+                    .delegations_against(caller.client, true)
+                    .next()
+                    .is_some()
+            {
+                self.txn.roll_back(before);
+                if denied {
+                    self.overcome(&holdings, holdings.opens_against(writing).map(|s| s.client))?;
+                    return Err(Stop::Failed(Error::FileOpen));
+                }
+                return Err(self.recall_all(holdings.delegations_against(caller.client, true)));
+            }
+        }
+        Ok(result)
+    }
+
+    /// Deletes an object that has no name left, unless somebody still has it open.
+    pub(super) fn reap(&mut self, inode: &Inode) -> Result<()> {
+        if inode.links > 0
+            || inode.is_file() && Holdings::load(self.txn, inode.id).iter().count() > 0
+        {
+            return Ok(());
+        }
+        if let Some(content) = &inode.content {
+            let unsure = if self.is_being_written(inode.id) {
+                content.unsettled
+            } else {
+                Stripes::NONE
+            };
+            removal::queue(
+                self.txn,
+                inode,
+                self.doubted(inode) | unsure,
+                self.now.generation,
+            );
+            self.effects.push(Effect::Deleted);
+        }
+        for attribute in namespace::destroy(self.txn, inode)? {
+            self.reap(&self.inode(attribute)?)?;
+        }
+        self.fence(inode.id);
+        Ok(())
+    }
+}
