@@ -16,3 +16,15 @@ mod state;
 mod store;
 
 pub use fleet::Settings as DataSettings;
+pub use replica::{Backup, Restored};
+pub use server::{Config, Error, Server, inspect_backup, restore};
+
+/// A server without its sockets or its disk, for the simulation. It may change in any release.
+#[doc(hidden)]
+pub mod sim {
+    pub use crate::{
+        replica::{Seeds, memory::Memory, storage::Limits},
+        server::{Node, Settings},
+        service::Settings as ServiceSettings,
+    };
+}

@@ -69,7 +69,7 @@ impl Leader {
         self.ledger.room().await;
     }
 
-    /// Has `farewell` run when the term ends, before any waiting ticket fails.
+    /// Has `farewell` run just before the term ends, and so before any ticket fails.
     pub(crate) fn on_deposed(&self, farewell: impl FnOnce() + Send + 'static) {
         let mut book = self.ledger.lock();
         match book.tenure.as_mut().filter(|t| t.term() == self.term) {

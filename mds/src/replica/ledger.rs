@@ -167,14 +167,18 @@ impl Ledger {
 
     /// Ends the tenure, if there is one. Returns the proposals that Raft was never given.
     pub(super) fn depose(&self) -> Vec<Proposal> {
-        let tenure = self.update(|book| {
+        loop {
+            let mut book = self.book.lock();
+            if let Some(farewell) = book.tenure.as_mut().and_then(|t| t.farewells.pop()) {
+                drop(book);
+                farewell();
+                continue;
+            }
+            let tenure = book.tenure.take();
             book.rows.clear_cache();
-            book.tenure.take()
-        });
-        tenure.map_or_else(Vec::new, |mut tenure| {
-            tenure.farewells.drain(..).for_each(|farewell| farewell());
-            tenure.outbox
-        })
+            self.measure(&book);
+            return tenure.map_or_else(Vec::new, |tenure| tenure.outbox);
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, io, ops::Bound, sync::Arc};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::storage::{Changes, Disk, File, Image, Store, Visitor};
+use super::storage::{Changes, Disk, File, Image, Limits, Storage, Store, Visitor};
 
 /// The unit that reaches the medium whole or not at all.
 const SECTOR: usize = 512;
@@ -31,6 +31,14 @@ struct Content {
 }
 
 impl Memory {
+    pub fn storage(&self, limits: Limits) -> Storage {
+        Storage {
+            disk: Arc::new(self.clone()),
+            store: Arc::new(self.clone()),
+            limits,
+        }
+    }
+
     /// Lets `changes` more writes and syncs succeed, and fails every one after that.
     pub fn fail_after(&self, changes: u32) {
         self.0.lock().fuse = Some(changes);

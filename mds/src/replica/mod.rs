@@ -1,13 +1,36 @@
 //! The replicated store: Raft, its log, and the rows that the log adds up to.
+//!
+//! Read [`Leader`] first, which is all that the layers above use, then [`Replica`], which the
+//! server holds. A transaction's writes go through the `ledger` to the `driver`, the one task that
+//! runs Raft. The `log` alone makes them durable; the store takes them later, in bulk.
 
 mod batch;
+mod driver;
+mod fault;
+mod files;
+mod formation;
+mod handle;
 mod leader;
 mod ledger;
+mod log;
+mod mark;
+mod membership;
 pub mod memory;
+mod peer;
+mod recover;
+mod restore;
 mod roster;
 mod rows;
+mod snapshot;
 pub mod storage;
 #[cfg(test)]
 mod testing;
 
+pub(crate) use fault::Fault;
+pub(crate) use files::open_storage;
+pub use formation::Seeds;
+pub(crate) use handle::{Lead, Replica};
 pub(crate) use leader::{Deposed, Leader, Ticket};
+pub use restore::{Backup, Restored};
+pub(crate) use restore::{inspect_backup, restore};
+pub(crate) use snapshot::pieces;

@@ -1,8 +1,65 @@
 //! The roster: the one row that says which cluster this is and who its metadata servers are.
+//!
+//! It is Raft's configuration too. A log entry that writes it changes at most one voter, and takes
+//! effect when it is applied.
 
-use weft_proto::control::v1::Roster;
+use std::io;
 
+use bytes::Bytes;
+use prost::Message;
+use raft::eraftpb::{ConfChange, ConfChangeType, ConfState};
+use weft_proto::control::v1::{Member, Roster};
+
+use super::storage::damaged;
 use crate::store::{Table, TableId};
 
 pub(super) const TABLE: Table<(), Roster> = Table::new(TableId::Cluster);
 pub(super) const KEY: &[u8] = &[TableId::Cluster as u8];
+
+pub(super) fn decode(row: &[u8]) -> io::Result<Roster> {
+    Roster::decode(row).map_err(|error| damaged(format!("the roster is damaged: {error}")))
+}
+
+pub(super) fn row(roster: &Roster) -> (Bytes, Option<Bytes>) {
+    (Bytes::from_static(KEY), Some(roster.encode_to_vec().into()))
+}
+
+pub(super) fn member(roster: &Roster, id: u64) -> Option<&Member> {
+    roster.members.iter().find(|member| member.id == id)
+}
+
+pub(super) fn voters(roster: &Roster) -> impl Iterator<Item = &Member> {
+    roster.members.iter().filter(|member| member.voter)
+}
+
+/// Whether `counts` holds for a majority of the voters.
+pub(super) fn has_quorum(roster: &Roster, counts: impl Fn(u64) -> bool) -> bool {
+    voters(roster).filter(|voter| counts(voter.id)).count() * 2 > voters(roster).count()
+}
+
+pub(super) fn conf_state(roster: &Roster) -> ConfState {
+    let ids = |voter| {
+        let members = roster.members.iter();
+        members.filter(move |m| m.voter == voter).map(|m| m.id)
+    };
+    ConfState::from((ids(true), ids(false)))
+}
+
+/// The steps that take Raft from one roster to the next.
+pub(super) fn conf_changes(old: &Roster, new: &Roster) -> Vec<ConfChange> {
+    let change = |change_type, node_id| ConfChange {
+        change_type,
+        node_id,
+        ..ConfChange::default()
+    };
+    let removed = (old.members.iter())
+        .filter(|m| member(new, m.id).is_none())
+        .map(|m| change(ConfChangeType::RemoveNode, m.id));
+    let added = (new.members.iter())
+        .filter(|m| member(old, m.id).is_none_or(|was| was.voter != m.voter))
+        .map(|m| match m.voter {
+            true => change(ConfChangeType::AddNode, m.id),
+            false => change(ConfChangeType::AddLearnerNode, m.id),
+        });
+    removed.chain(added).collect()
+}

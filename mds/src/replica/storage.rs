@@ -6,6 +6,46 @@ use std::{io, ops::ControlFlow, sync::Arc};
 
 use bytes::Bytes;
 
+/// One server's disk, and how much of it and of memory to use.
+#[derive(Clone)]
+pub struct Storage {
+    pub disk: Arc<dyn Disk>,
+    pub store: Arc<dyn Store>,
+    pub limits: Limits,
+}
+
+/// Sizes in bytes. A simulation shrinks them, to reach in seconds what takes hours of real load.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// The log moves on to a new file after this much.
+    pub segment: usize,
+    /// Segments of applied entries that are kept in case a peer turns out to lack them.
+    pub segments_spare: usize,
+    /// Segments that are kept for a peer that is away, before it will need a snapshot.
+    pub segments_max: usize,
+    /// Applied entries that stay in memory for peers.
+    pub log_memory: usize,
+    /// Committed writes go to the store once they weigh this much.
+    pub flush: usize,
+    /// New writes wait while those that the store has yet to take weigh more than this.
+    pub unflushed_max: usize,
+    pub row_cache: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            segment: 8 << 20,
+            segments_spare: 2,
+            segments_max: 64,
+            log_memory: 8 << 20,
+            flush: 32 << 20,
+            unflushed_max: 160 << 20,
+            row_cache: 96 << 20,
+        }
+    }
+}
+
 /// A directory of plain files, for the log and for snapshots on their way in or out.
 pub trait Disk: Send + Sync + 'static {
     fn list(&self) -> io::Result<Vec<String>>;

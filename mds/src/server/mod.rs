@@ -1,5 +1,195 @@
-//! A whole metadata server: its parts wired together, and its sockets.
+//! A whole metadata server. A [`Node`] is its parts wired together; a [`Server`] gives one a
+//! directory and sockets.
 
+mod admin;
+mod error;
+mod floating;
+mod http;
+mod node;
 mod reign;
+mod relay;
+mod restore;
 
+use std::{
+    net::{IpAddr, SocketAddr},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+pub use error::Error;
+use floating::Floating;
+use ipnet::IpNet;
+pub use node::Node;
+pub use reign::Settings;
 pub(crate) use reign::{Reign, Reigns};
+pub use restore::{inspect_backup, restore};
+use tokio::net::TcpListener;
+use weft_proto::{
+    control::{self, Secret},
+    dir::{DataDir, Role},
+    env::{Env, System},
+    net::{self, Address},
+    rpc::Endpoints,
+};
+
+use crate::{
+    DataSettings,
+    replica::{self, Seeds, storage::Storage},
+    service,
+};
+
+/// The layout of a metadata server's directory.
+const DIRECTORY_FORMAT: u32 = 1;
+
+/// How to run a metadata server. A port of 0 takes any free one.
+pub struct Config {
+    pub dir: PathBuf,
+    pub listen: IpAddr,
+    /// The `HOST[:PORT]` at which others reach its gRPC port. By default it is the address that it
+    /// listens on, or the machine's name if it listens on all.
+    pub advertise: Option<String>,
+    pub nfs_port: u16,
+    pub grpc_port: u16,
+    pub http_port: u16,
+    /// Every server of a new cluster, this one among them.
+    pub peers: Vec<Address>,
+    /// Servers of a running cluster to join. With no peers either, it founds a cluster of one.
+    pub join: Vec<Address>,
+    /// The networks that may mount, besides loopback.
+    pub allow: Vec<IpNet>,
+    /// An address for clients, which the leader holds.
+    pub service_address: Option<IpNet>,
+    /// How long a silent client keeps its state for certain.
+    pub lease: Duration,
+    /// Whether clients are given layouts. Without them, all I/O goes through the leader.
+    pub layouts: bool,
+    pub delegations: bool,
+    pub data: DataSettings,
+    pub secret: Secret,
+}
+
+/// A running metadata server. Dropping it is like a crash.
+pub struct Server {
+    node: Node,
+    dir: PathBuf,
+    nfs_address: SocketAddr,
+    grpc_address: SocketAddr,
+    http_address: SocketAddr,
+}
+
+impl Server {
+    /// Returns once the server listens, without waiting for its peers.
+    pub async fn start(config: Config) -> Result<Self, Error> {
+        let env = System::env(Some(config.secret.clone()));
+        let dir = config.dir.clone();
+        let locked = env.blocking(move || lock(&dir)).await?;
+        let (nfs, nfs_address) = bind(config.listen, config.nfs_port, "--nfs-port")?;
+        let (grpc, grpc_address) = bind(config.listen, config.grpc_port, "--grpc-port")?;
+        let (http, http_address) = bind(config.listen, config.http_port, "--http-port")?;
+        let address = advertised(config.advertise.as_deref(), grpc_address)?;
+        let floating = config
+            .service_address
+            .map(|net| Floating::new(net, nfs_address));
+        let floating = floating.transpose()?.map(Arc::new);
+        let storage = env.blocking(move || open(locked)).await?;
+
+        let names = |addresses: &[Address]| addresses.iter().map(Address::to_string).collect();
+        let seeds = Seeds {
+            peers: names(&config.peers),
+            join: names(&config.join),
+        };
+        let settings = Settings {
+            service: service::Settings {
+                allow: config.allow,
+                lease: config.lease,
+                layouts: config.layouts,
+                delegations: config.delegations,
+            },
+            data: config.data,
+        };
+        let node = Node::start_with(&env, storage, address, seeds, settings, floating).await;
+        let node = node.map_err(|error| error.in_dir(&config.dir))?;
+        control::serve(&env, grpc, &config.secret, node.routes());
+        http::serve(&env, http, node.reigns());
+        accept_nfs(&env, nfs, node.reigns());
+        tracing::info!("metadata server listening: NFS on {nfs_address}, gRPC on {grpc_address}");
+        Ok(Self {
+            node,
+            dir: config.dir,
+            nfs_address,
+            grpc_address,
+            http_address,
+        })
+    }
+
+    pub fn nfs_address(&self) -> SocketAddr {
+        self.nfs_address
+    }
+
+    pub fn grpc_address(&self) -> SocketAddr {
+        self.grpc_address
+    }
+
+    pub fn http_address(&self) -> SocketAddr {
+        self.http_address
+    }
+
+    /// Waits until the server leads, or knows which one does. It never does if the server fails.
+    pub async fn ready(&self) {
+        self.node.ready().await;
+    }
+
+    /// Waits until the server has stopped by itself, and says why.
+    pub async fn failed(&self) -> Error {
+        self.node.failed().await.in_dir(&self.dir)
+    }
+
+    /// Hands over if the server leads, then frees its ports and its directory.
+    pub async fn stop(self) {
+        self.node.stop().await;
+    }
+}
+
+fn lock(dir: &Path) -> Result<DataDir, Error> {
+    DataDir::open(dir, Role::Mds, DIRECTORY_FORMAT).map_err(Error::new)
+}
+
+fn open(dir: DataDir) -> Result<Storage, Error> {
+    let path = dir.path().to_owned();
+    replica::open_storage(dir)
+        .map_err(|error| Error::new(replica::Fault::from(error)).in_dir(&path))
+}
+
+fn bind(ip: IpAddr, port: u16, flag: &'static str) -> Result<(TcpListener, SocketAddr), Error> {
+    let listener = net::bind((ip, port).into(), flag).map_err(Error::new)?;
+    let address = listener.local_addr().map_err(Error::new)?;
+    Ok((listener, address))
+}
+
+fn advertised(advertise: Option<&str>, bound: SocketAddr) -> Result<String, Error> {
+    let host = match advertise {
+        Some(host) => host.to_owned(),
+        None if bound.ip().is_unspecified() => {
+            (rustix::system::uname().nodename().to_string_lossy()).into_owned()
+        }
+        None => bound.ip().to_string(),
+    };
+    let address = Address::parse(&host, bound.port());
+    (address.map(|address| address.to_string()))
+        .map_err(|error| Error::new(format!("bad --advertise: {error}")))
+}
+
+fn accept_nfs(env: &Env, listener: TcpListener, reigns: Reigns) {
+    let door = relay::Door::new(env, reigns);
+    env.spawn(async move {
+        loop {
+            let net::Accepted {
+                stream,
+                peer,
+                local,
+            } = net::accept(&listener).await;
+            door.admit(stream, Endpoints { peer, local });
+        }
+    });
+}

@@ -1,16 +1,30 @@
 //! What runs on a node while it leads. All of it starts afresh with each term and ends with it.
 
-use std::sync::Arc;
+use std::{net::SocketAddr, sync::Arc};
 
 use tokio::sync::watch;
 use tonic::Status;
-use weft_proto::{control, env::Env};
+use weft_proto::{
+    control,
+    env::{Env, Stream},
+    id::Term,
+    rpc::{Connection, Endpoints},
+};
 
+use super::floating;
 use crate::{
     fleet::{self, Fleet},
+    nfs4,
     replica::{Deposed, Leader},
     service::{self, Service},
 };
+
+/// What a node does when it leads. See [`super::Config`].
+#[derive(Clone)]
+pub struct Settings {
+    pub service: service::Settings,
+    pub data: fleet::Settings,
+}
 
 pub(crate) struct Reign {
     /// Stopped when the term ends.
@@ -18,6 +32,7 @@ pub(crate) struct Reign {
     pub leader: Leader,
     pub fleet: Arc<Fleet>,
     pub service: Arc<Service>,
+    service_address: Option<SocketAddr>,
 }
 
 impl Reign {
@@ -25,16 +40,35 @@ impl Reign {
     pub(super) async fn begin(
         env: Env,
         leader: Leader,
-        settings: service::Settings,
+        settings: Settings,
+        service_address: Option<SocketAddr>,
     ) -> Result<Self, Deposed> {
-        let fleet = Fleet::start(env.clone(), leader.clone(), fleet::Settings::default());
-        let service = Service::start(env.clone(), leader.clone(), fleet.clone(), settings).await?;
+        let fleet = Fleet::start(env.clone(), leader.clone(), settings.data);
+        let service = Service::start(env.clone(), leader.clone(), fleet.clone(), settings.service);
         Ok(Self {
+            service: service.await?,
             env,
             leader,
             fleet,
-            service,
+            service_address,
         })
+    }
+
+    /// Takes a connection that a client made to this machine.
+    pub(super) fn accept(self: &Arc<Self>, stream: impl Stream, endpoints: Endpoints) {
+        if Some(endpoints.local) == self.service_address {
+            let served = floating::serve(self.clone(), stream, endpoints);
+            self.env
+                .spawn(async move { served.await.unwrap_or_default() });
+        } else {
+            self.serve(stream, endpoints);
+        }
+    }
+
+    /// Serves an NFS connection until it or the term ends.
+    pub(super) fn serve(&self, stream: impl Stream, endpoints: Endpoints) -> Connection {
+        let front_end = Arc::new(nfs4::FrontEnd(self.service.clone()));
+        Connection::start(&self.env, stream, endpoints, front_end)
     }
 }
 
@@ -43,8 +77,18 @@ impl Reign {
 pub(super) enum Seat {
     Vacant,
     Here(Arc<Reign>),
-    /// The leader's gRPC address.
-    Elsewhere(Arc<str>),
+    /// With the leader's gRPC address.
+    Elsewhere(Term, Arc<str>),
+}
+
+impl Seat {
+    pub(super) fn term(&self) -> Option<Term> {
+        match self {
+            Self::Vacant => None,
+            Self::Here(reign) => Some(reign.leader.term()),
+            Self::Elsewhere(term, _) => Some(*term),
+        }
+    }
 }
 
 /// How a gRPC service finds the current [`Reign`].
@@ -56,8 +100,18 @@ impl Reigns {
     pub(crate) fn current(&self) -> Result<Arc<Reign>, Status> {
         match &*self.0.borrow() {
             Seat::Here(reign) => Ok(reign.clone()),
-            Seat::Elsewhere(leader) => Err(control::not_leader(Some(leader))),
+            Seat::Elsewhere(_, leader) => Err(control::not_leader(Some(leader))),
             Seat::Vacant => Err(control::not_leader(None)),
+        }
+    }
+
+    /// Waits until there is a leader of a term after `term`.
+    pub(super) async fn after(&self, term: Option<Term>) -> Seat {
+        let mut seats = self.0.clone();
+        let seat = seats.wait_for(|seat| seat.term() > term).await;
+        match seat.map(|seat| seat.clone()) {
+            Ok(seat) => seat,
+            Err(_) => std::future::pending().await,
         }
     }
 }

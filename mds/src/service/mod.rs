@@ -65,12 +65,12 @@ use crate::{
 const ROOT_EXPORT: u32 = 0;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Settings {
+pub struct Settings {
     /// The networks that may mount, besides loopback.
-    pub(crate) allow: Vec<IpNet>,
-    pub(crate) lease: Duration,
-    pub(crate) layouts: bool,
-    pub(crate) delegations: bool,
+    pub allow: Vec<IpNet>,
+    pub lease: Duration,
+    pub layouts: bool,
+    pub delegations: bool,
 }
 
 pub(crate) struct Service {

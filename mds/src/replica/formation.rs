@@ -1,0 +1,286 @@
+//! How a node comes to belong to a cluster, and finds out that it no longer does.
+//!
+//! A cluster is founded only when every one of `--peers` answers that it belongs to none, and then
+//! by the one with the lowest id. Every other node starts blank and is sent a snapshot. So a node
+//! whose directory was emptied never founds a rival: it has a new id, and joins under that.
+
+use std::{collections::BTreeSet, io, iter, time::Duration};
+
+use futures_util::future::join_all;
+use tokio::time::{sleep, timeout};
+use tonic::{Code, Status};
+use weft_proto::control::{
+    Leaders,
+    v1::{HelloRequest, HelloResponse, JoinRequest, Member, Roster, peer_client::PeerClient},
+};
+
+use super::{
+    Fault, Lead, Replica,
+    log::Point,
+    mark::{Mark, Stored},
+    roster,
+    storage::Storage,
+};
+
+const HELLO_TIMEOUT: Duration = Duration::from_secs(1);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(5);
+/// The pause between attempts to find a cluster.
+const SEARCH_PAUSE: Duration = Duration::from_millis(200);
+/// The pause between looks around by a member that has no leader.
+const SURVEY_PAUSE: Duration = Duration::from_secs(1);
+
+/// The gRPC addresses through which a node finds its cluster. With none it founds its own.
+#[derive(Clone, Default)]
+pub struct Seeds {
+    /// All the founders, this node among them.
+    pub peers: Vec<String>,
+    /// Members of a running cluster.
+    pub join: Vec<String>,
+}
+
+impl Seeds {
+    fn all(&self) -> Vec<String> {
+        [&self.peers[..], &self.join].concat()
+    }
+}
+
+type Answers = Vec<(String, Result<HelloResponse, Status>)>;
+
+/// Logs a reason for waiting once, however often it recurs.
+#[derive(Default)]
+struct Complaint(String);
+
+impl Complaint {
+    fn make(&mut self, reason: String) {
+        if self.0 != reason {
+            tracing::warn!("{reason}");
+            self.0 = reason;
+        }
+    }
+}
+
+impl Replica {
+    pub(super) async fn hello(&self, address: &str) -> Result<HelloResponse, Status> {
+        if *address == *self.address {
+            return Ok(self.introduce());
+        }
+        let mut client = PeerClient::new(self.env.channel(address));
+        match timeout(HELLO_TIMEOUT, client.hello(HelloRequest {})).await {
+            Ok(answer) => Ok(answer?.into_inner()),
+            Err(_) => Err(Status::unavailable(format!("{address} does not answer"))),
+        }
+    }
+
+    pub(super) fn introduce(&self) -> HelloResponse {
+        HelloResponse {
+            id: self.id,
+            address: self.address.to_string(),
+            roster: self.roster(),
+        }
+    }
+
+    async fn survey(&self, addresses: Vec<String>) -> Answers {
+        let ask = async |address: String| {
+            let answer = self.hello(&address).await;
+            (address, answer)
+        };
+        join_all(addresses.into_iter().map(ask)).await
+    }
+
+    /// Waits until this node belongs to a cluster, and gives its store.
+    pub(super) async fn affiliate(
+        &self,
+        storage: &Storage,
+        stored: Stored,
+        seeds: &Seeds,
+    ) -> Result<Stored, Fault> {
+        if stored.mark.cluster != 0 {
+            // A lone voter would serve at once, so it first makes sure that it is meant to be alone.
+            if roster::has_quorum(&stored.roster, |id| id == self.id) {
+                self.judge(&self.survey(seeds.all()).await, seeds)?;
+            }
+            return Ok(stored);
+        }
+        let mut complaint = Complaint::default();
+        let roster = loop {
+            let answers = match seeds.all() {
+                none if none.is_empty() => vec![(String::new(), Ok(self.introduce()))],
+                addresses => self.survey(addresses).await,
+            };
+            match self.choose(&answers, seeds)? {
+                Ok(roster) => break roster,
+                Err(reason) => complaint.make(reason),
+            }
+            sleep(SEARCH_PAUSE).await;
+        };
+        let (storage, mark) = (storage.clone(), stored.mark);
+        Ok((self.env.blocking(move || enrol(&storage, mark, &roster))).await?)
+    }
+
+    /// The cluster to found, or without members the one to join, or why there is none yet.
+    fn choose(&self, answers: &Answers, seeds: &Seeds) -> Result<Result<Roster, String>, Fault> {
+        let hellos = || {
+            answers
+                .iter()
+                .filter_map(|(_, answer)| answer.as_ref().ok())
+        };
+        let rosters = hellos().filter_map(|hello| hello.roster.as_ref());
+        if let Some(found) = rosters.max_by_key(|roster| (roster.generation, roster.members.len()))
+        {
+            return Ok(Ok(Roster {
+                cluster: found.cluster,
+                generation: found.generation,
+                ..Roster::default()
+            }));
+        }
+        let failures = || {
+            answers
+                .iter()
+                .filter_map(|(_, answer)| answer.as_ref().err())
+        };
+        if let Some(status) = failures().find(|status| status.code() == Code::Unauthenticated) {
+            return Err(Fault::Refused(status.message().to_owned()));
+        }
+        if let Some(status) = failures().next() {
+            return Ok(Err(format!(
+                "waiting for the other metadata servers: {}",
+                status.message()
+            )));
+        }
+        if !seeds.join.is_empty() {
+            return Ok(Err(
+                "waiting for a server named by --join to be in a cluster".into(),
+            ));
+        }
+        let ids: BTreeSet<u64> = hellos().map(|hello| hello.id).collect();
+        if !ids.contains(&self.id) || ids.len() != answers.len() {
+            return Err(Fault::BadPeers);
+        }
+        if ids.first() != Some(&self.id) {
+            return Ok(Err(
+                "waiting for another of --peers to found the cluster".into()
+            ));
+        }
+        let founder = |hello: &HelloResponse| Member {
+            id: hello.id,
+            address: hello.address.clone(),
+            voter: true,
+        };
+        Ok(Ok(Roster {
+            cluster: self.env.random().max(1),
+            generation: 0,
+            version: 1,
+            members: hellos().map(founder).collect(),
+        }))
+    }
+
+    /// Looks around whenever there is no leader. Returns if this node has no place in the cluster.
+    pub(super) async fn keep_in_touch(&self, seeds: &Seeds) -> Fault {
+        let mut complaint = Complaint::default();
+        let mut seeds_agree = seeds.all().iter().all(|seed| **seed == *self.address);
+        loop {
+            if seeds_agree {
+                let mut standing = self.standing.clone();
+                let _ = standing.wait_for(|s| s.lead == Lead::Unknown).await;
+            }
+            let members = self.roster().unwrap_or_default().members;
+            let others = members.iter().filter(|member| member.id != self.id);
+            let addresses: BTreeSet<String> = others
+                .map(|m| m.address.clone())
+                .chain(seeds.all())
+                .collect();
+            let answers = self.survey(addresses.into_iter().collect()).await;
+            let fellows = match self.judge(&answers, seeds) {
+                Ok(fellows) => fellows,
+                Err(fault) => return fault,
+            };
+            seeds_agree |= !fellows.is_empty();
+            for (id, address) in fellows {
+                let _ = self.tell(move |driver| driver.locate(id, &address)).await;
+            }
+            if members.is_empty() && self.lead() == Lead::Unknown {
+                match self.ask_to_join(seeds).await {
+                    Err(status) if status.code() == Code::FailedPrecondition => {
+                        return Fault::Refused(status.message().to_owned());
+                    }
+                    Err(_) if self.is_named_in(&answers) => {}
+                    Err(status) => complaint.make(format!("cannot join yet: {}", status.message())),
+                    Ok(()) => {}
+                }
+            }
+            sleep(SURVEY_PAUSE).await;
+        }
+    }
+
+    fn is_named_in(&self, answers: &Answers) -> bool {
+        let rosters = answers
+            .iter()
+            .filter_map(|(_, a)| a.as_ref().ok()?.roster.as_ref());
+        (rosters.flat_map(|roster| &roster.members)).any(|member| member.id == self.id)
+    }
+
+    async fn ask_to_join(&self, seeds: &Seeds) -> Result<(), Status> {
+        let request = JoinRequest {
+            id: self.id,
+            address: self.address.to_string(),
+        };
+        let join = |channel| {
+            let request = request.clone();
+            async move { PeerClient::new(channel).join(request).await.map(drop) }
+        };
+        (Leaders::new(&self.env, seeds.all()).call(JOIN_TIMEOUT, join)).await
+    }
+
+    /// The other nodes of this cluster that answered, unless one shows that this node must stop.
+    fn judge(&self, answers: &Answers, seeds: &Seeds) -> Result<Vec<(u64, String)>, Fault> {
+        let ours = self.roster().unwrap_or_default();
+        let mut fellows = Vec::new();
+        let mut rival = None;
+        for (peer, answer) in answers {
+            let Ok(HelloResponse {
+                id,
+                address,
+                roster: Some(theirs),
+            }) = answer
+            else {
+                continue;
+            };
+            if theirs.cluster != ours.cluster {
+                // Otherwise it is the peer that has the wrong directory.
+                let expects_us = theirs.members.iter().any(|m| *m.address == *self.address);
+                if expects_us || seeds.join.contains(peer) {
+                    rival = Some((peer.clone(), theirs.cluster));
+                }
+            } else if theirs.generation > ours.generation {
+                return Err(Fault::Superseded(peer.clone()));
+            } else if theirs.generation == ours.generation && *id != self.id {
+                let is_newer = ours.version > 0 && theirs.version >= ours.version;
+                if is_newer && roster::member(theirs, self.id).is_none() {
+                    return Err(Fault::Removed);
+                }
+                fellows.push((*id, address.clone()));
+            }
+        }
+        match rival.filter(|_| fellows.is_empty()) {
+            Some((peer, theirs)) => Err(Fault::OtherCluster {
+                ours: ours.cluster,
+                theirs,
+                peer,
+            }),
+            None => Ok(fellows),
+        }
+    }
+}
+
+/// Records that the node belongs to `roster`'s cluster. If it has members, that founds it.
+fn enrol(storage: &Storage, mut mark: Mark, roster: &Roster) -> io::Result<Stored> {
+    if roster.members.is_empty() {
+        (mark.cluster, mark.generation) = (roster.cluster, roster.generation);
+        return mark.write(&*storage.store, false, iter::empty());
+    }
+    tracing::info!("founding cluster {:016x}", roster.cluster);
+    // The log starts past its first entry, so that a blank node can only be sent a snapshot.
+    let start = Point { index: 1, term: 1 };
+    let rows = iter::once(Ok(roster::row(roster)));
+    (mark.installing(roster, start)).write(&*storage.store, false, rows)
+}

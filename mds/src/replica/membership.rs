@@ -1,0 +1,194 @@
+//! Changing who the metadata servers are and which of them leads, and reporting on them.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::timeout;
+use tonic::Status;
+use weft_proto::{
+    control::{
+        self,
+        v1::{MdsRole, MdsStatus, Member, Roster, StatusResponse},
+    },
+    id::Generation,
+    net::{Address, port},
+};
+
+use super::{Lead, Leader, Replica, Ticket, driver::Driver, handle::stopped, roster};
+
+const MEMBERS_MAX: usize = 9;
+/// Long enough for a handover that fails, and the election after it.
+const HANDOVER_WAIT: Duration = Duration::from_secs(10);
+
+/// The cluster as the driver sees it.
+pub(super) struct Report {
+    /// The applied one.
+    pub roster: Roster,
+    pub term: u64,
+    pub members: Vec<MdsStatus>,
+}
+
+impl Report {
+    fn find(&self, address: &str) -> Result<&MdsStatus, Status> {
+        let wanted = Address::parse(address, port::MDS_GRPC)
+            .map_err(|error| Status::invalid_argument(error.to_string()))?
+            .to_string();
+        (self.members.iter().find(|member| member.address == wanted)).ok_or_else(|| {
+            let known: Vec<&str> = self.members.iter().map(|m| &*m.address).collect();
+            Status::not_found(format!(
+                "{wanted} is not a metadata server of this cluster; name one of {}",
+                known.join(", ")
+            ))
+        })
+    }
+
+    fn is_reachable(&self, id: u64) -> bool {
+        self.members.iter().any(|m| m.id == id && m.reachable)
+    }
+}
+
+/// Proposes `changed`, which must be an edited copy of the applied roster. That it is still the
+/// newest shows that no other change is under way, as Raft requires.
+pub(super) fn propose(leader: &Leader, mut changed: Roster) -> Result<Ticket, Status> {
+    let (is_newest, ticket) = leader.transact(|txn| {
+        let newest = roster::TABLE.get(txn, &());
+        let is_newest = newest.is_some_and(|newest| newest.version == changed.version);
+        if is_newest {
+            changed.version += 1;
+            roster::TABLE.put(txn, &(), &changed);
+        }
+        is_newest
+    })?;
+    // The caller tries again, as it would during an election.
+    is_newest
+        .then_some(ticket)
+        .ok_or_else(|| control::not_leader(None))
+}
+
+impl Replica {
+    /// Adds a learner, in place of any member that had its address.
+    pub(super) async fn admit(&self, id: u64, address: String) -> Result<(), Status> {
+        let leader = self.leader()?;
+        match self.hello(&address).await {
+            Ok(hello) if hello.id == id => {}
+            Ok(_) => {
+                return Err(Status::failed_precondition(format!(
+                    "the leader finds another server at {address}; correct --advertise"
+                )));
+            }
+            Err(status) => {
+                let cause = status.message();
+                return Err(Status::aborted(format!("the leader says: {cause}")));
+            }
+        }
+        let report = self.ask(|driver| driver.report()).await?;
+        let mut changed = report.roster;
+        if roster::member(&changed, id).is_some() {
+            return Ok(());
+        }
+        let mut same_address = report.members.iter().filter(|m| m.address == address);
+        if let Some(old) = same_address.find(|member| member.id != self.id) {
+            tracing::warn!("{address} has lost its directory; rebuilding it as a new member");
+            changed.members.retain(|member| member.id != old.id);
+        }
+        if changed.members.len() >= MEMBERS_MAX {
+            return Err(Status::failed_precondition(format!(
+                "the cluster has {MEMBERS_MAX} metadata servers; first use `weft remove-mds`"
+            )));
+        }
+        changed.members.push(Member {
+            id,
+            address,
+            voter: false,
+        });
+        propose(&leader, changed)?.await?;
+        Ok(())
+    }
+
+    /// Removes a member, and says how many voters are left. A leader that is to go hands over, and
+    /// sends the caller to its successor.
+    pub(crate) async fn remove(&self, address: &str) -> Result<usize, Status> {
+        let leader = self.leader()?;
+        let report = self.ask(|driver| driver.report()).await?;
+        let id = report.find(address)?.id;
+        let mut changed = report.roster.clone();
+        changed.members.retain(|member| member.id != id);
+        let voters = roster::voters(&changed).count();
+        if voters == 0 {
+            return Err(Status::failed_precondition(format!(
+                "{address} is the only voter; first add another with `weft mds --join`"
+            )));
+        }
+        if !roster::has_quorum(&changed, |id| report.is_reachable(id)) {
+            return Err(Status::failed_precondition(format!(
+                "without {address}, too few metadata servers would be up for a quorum; \
+                 first start or remove those that are down"
+            )));
+        }
+        if id == self.id {
+            return Err(control::not_leader(Some(&self.hand_over(None).await?)));
+        }
+        propose(&leader, changed)?.await?;
+        // Until the store has the change, a restart could need the removed server's vote.
+        self.flush().await?;
+        Ok(voters)
+    }
+
+    /// Hands over to the voter at `address`, or to the fittest, and gives the new leader's address.
+    pub(crate) async fn transfer(&self, address: Option<&str>) -> Result<String, Status> {
+        self.leader()?;
+        let report = self.ask(|driver| driver.report()).await?;
+        let heir = address.map(|address| report.find(address)).transpose()?;
+        if heir.is_some_and(|heir| heir.id == self.id) {
+            return Ok(self.address.to_string());
+        }
+        let leader = self.hand_over(heir.map(|heir| heir.id)).await?;
+        if leader == *self.address || heir.is_some_and(|heir| heir.address != leader) {
+            return Err(Status::aborted(format!(
+                "the handover did not finish, and {leader} was elected; try again"
+            )));
+        }
+        Ok(leader)
+    }
+
+    pub(super) async fn hand_over(&self, to: Option<u64>) -> Result<String, Status> {
+        let old = self.leader()?.term;
+        self.ask(move |driver: &mut Driver| driver.hand_over(to))
+            .await??;
+        let mut standing = self.standing.clone();
+        let elected = standing.wait_for(|standing| standing.lead.term() > Some(old));
+        let elected = timeout(HANDOVER_WAIT, elected).await;
+        let standing = elected.map_err(|_| control::not_leader(None))?;
+        Ok(match &standing.map_err(|_| stopped())?.lead {
+            Lead::Elsewhere(_, address) => address.to_string(),
+            _ => self.address.to_string(),
+        })
+    }
+
+    /// The metadata servers as this node sees them. It `leads` if a quorum has just said so.
+    pub(crate) async fn status(&self, leads: bool) -> Result<StatusResponse, Status> {
+        if self.roster().is_none() {
+            return Ok(StatusResponse::default());
+        }
+        let report = self.ask(|driver| driver.report()).await?;
+        let complete = async |mut member: MdsStatus| {
+            if !leads {
+                // Only a leader hears from everyone.
+                let hello = self.hello(&member.address).await;
+                member.reachable = hello.is_ok_and(|hello| hello.id == member.id);
+            } else if member.id == self.id {
+                member.set_role(MdsRole::Leader);
+            }
+            member
+        };
+        let generation = Generation(report.roster.generation);
+        Ok(StatusResponse {
+            cluster: report.roster.cluster,
+            generation: generation.0,
+            leader: leads.then(|| self.address.to_string()),
+            term: report.term.saturating_sub(generation.floor()),
+            mds: join_all(report.members.into_iter().map(complete)).await,
+            ..StatusResponse::default()
+        })
+    }
+}

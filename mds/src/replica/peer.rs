@@ -1,0 +1,96 @@
+//! The gRPC service through which the other metadata servers reach this replica.
+
+use std::sync::Arc;
+
+use protobuf::Message as _;
+use raft::eraftpb::Message;
+use tonic::{Request, Response, Status, Streaming};
+use weft_proto::control::v1::{
+    DeliverResponse, Envelope, HelloRequest, HelloResponse, InstallResponse, JoinRequest,
+    JoinResponse, Postmark, SnapshotPiece,
+    peer_server::{Peer, PeerServer},
+};
+
+use super::{Replica, snapshot::Reader, storage::File};
+
+/// An append carries at least one whole entry, however large.
+const MESSAGE_BYTES_MAX: usize = 256 << 20;
+
+impl Replica {
+    pub(crate) fn service(&self) -> PeerServer<Self> {
+        PeerServer::new(self.clone()).max_decoding_message_size(MESSAGE_BYTES_MAX)
+    }
+
+    /// Lets in only what is meant for this node, in this cluster and generation.
+    fn check(&self, postmark: Option<Postmark>) -> Result<Postmark, Status> {
+        let postmark = postmark.ok_or_else(|| Status::invalid_argument("no postmark"))?;
+        let standing = self.standing.borrow();
+        let refusal = match &standing.roster {
+            None => return Err(Status::unavailable("it belongs to no cluster yet")),
+            Some(ours) if ours.cluster != postmark.cluster => {
+                "its directory is another cluster's; empty it and start that server with --join"
+            }
+            Some(ours) if ours.generation != postmark.generation => {
+                "one of the two predates a restore; empty its directory and start it with --join"
+            }
+            Some(_) if postmark.to != self.id => "its directory is not the one that was a member",
+            Some(_) => return Ok(postmark),
+        };
+        Err(Status::failed_precondition(refusal))
+    }
+}
+
+#[async_trait::async_trait]
+impl Peer for Replica {
+    async fn hello(&self, _: Request<HelloRequest>) -> Result<Response<HelloResponse>, Status> {
+        Ok(Response::new(self.introduce()))
+    }
+
+    async fn deliver(
+        &self,
+        request: Request<Streaming<Envelope>>,
+    ) -> Result<Response<DeliverResponse>, Status> {
+        let mut envelopes = request.into_inner();
+        while let Some(envelope) = envelopes.message().await? {
+            let postmark = self.check(envelope.postmark)?;
+            let message = Message::parse_from_carllerche_bytes(&envelope.message)
+                .map_err(|error| Status::invalid_argument(error.to_string()))?;
+            self.tell(move |driver| driver.receive(&postmark, message))
+                .await?;
+        }
+        Ok(Response::new(DeliverResponse {}))
+    }
+
+    async fn install(
+        &self,
+        request: Request<Streaming<SnapshotPiece>>,
+    ) -> Result<Response<InstallResponse>, Status> {
+        let mut pieces = request.into_inner();
+        let first = pieces.message().await?.unwrap_or_default();
+        let postmark = self.check(first.postmark)?;
+        let disk = self.disk.clone();
+        let file: Arc<dyn File> = self.env.blocking(move || disk.scratch()).await?.into();
+        let mut size = 0;
+        while let Some(piece) = pieces.message().await? {
+            let (file, offset) = (file.clone(), size);
+            size += piece.data.len() as u64;
+            (self
+                .env
+                .blocking(move || file.write_at(&piece.data, offset)))
+            .await?;
+        }
+        let open = move || Reader::verify(file.clone()).and_then(|_| Reader::open(file));
+        let snapshot = self.env.blocking(open).await?;
+        self.tell(move |driver| driver.offer_snapshot(&postmark, first.term, snapshot))
+            .await?;
+        // The driver runs nothing else until it has installed the snapshot.
+        self.ask(|_| ()).await?;
+        Ok(Response::new(InstallResponse {}))
+    }
+
+    async fn join(&self, request: Request<JoinRequest>) -> Result<Response<JoinResponse>, Status> {
+        let JoinRequest { id, address } = request.into_inner();
+        self.admit(id, address).await?;
+        Ok(Response::new(JoinResponse {}))
+    }
+}

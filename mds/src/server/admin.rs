@@ -1,0 +1,113 @@
+//! The gRPC service behind `weft status`, `transfer-leader`, `remove-mds` and `backup`.
+
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream::BoxStream};
+use tokio::time::timeout;
+use tonic::{Request, Response, Status};
+use weft_proto::{
+    control::v1::{
+        BackupPiece, BackupRequest, RemoveMdsRequest, RemoveMdsResponse, StatusRequest,
+        StatusResponse, TransferLeaderRequest, TransferLeaderResponse,
+        admin_client::AdminClient,
+        admin_server::{Admin, AdminServer},
+    },
+    env::Env,
+};
+
+use super::Reigns;
+use crate::replica::{self, Lead, Replica};
+
+/// How long a follower waits for the leader's report, and a leader for the data servers' part.
+const REPORT_WAIT: Duration = Duration::from_secs(2);
+
+pub(super) struct Service {
+    env: Env,
+    replica: Replica,
+    reigns: Reigns,
+}
+
+pub(super) fn service(env: &Env, replica: &Replica, reigns: &Reigns) -> AdminServer<Service> {
+    AdminServer::new(Service {
+        env: env.clone(),
+        replica: replica.clone(),
+        reigns: reigns.clone(),
+    })
+}
+
+impl Service {
+    async fn leaders_report(&self) -> Option<StatusResponse> {
+        let Lead::Elsewhere(_, leader) = self.replica.lead() else {
+            return None;
+        };
+        let mut client = AdminClient::new(self.env.channel(&leader));
+        let report = timeout(REPORT_WAIT, client.status(StatusRequest { local: true })).await;
+        Some(report.ok()?.ok()?.into_inner()).filter(|report| report.leader.is_some())
+    }
+
+    async fn own_report(&self) -> Result<StatusResponse, Status> {
+        let fleet = async {
+            let reign = self.reigns.current().ok()?;
+            reign.leader.run(|txn| reign.fleet.status(txn)).await.ok()
+        };
+        // The transaction's ticket is what confirms that this node leads.
+        let fleet = timeout(REPORT_WAIT, fleet).await.ok().flatten();
+        let report = self.replica.status(fleet.is_some()).await?;
+        Ok(StatusResponse { fleet, ..report })
+    }
+}
+
+#[async_trait::async_trait]
+impl Admin for Service {
+    async fn status(
+        &self,
+        request: Request<StatusRequest>,
+    ) -> Result<Response<StatusResponse>, Status> {
+        if !request.get_ref().local
+            && let Some(report) = self.leaders_report().await
+        {
+            return Ok(Response::new(report));
+        }
+        self.own_report().await.map(Response::new)
+    }
+
+    async fn transfer_leader(
+        &self,
+        request: Request<TransferLeaderRequest>,
+    ) -> Result<Response<TransferLeaderResponse>, Status> {
+        let leader = self
+            .replica
+            .transfer(request.get_ref().to.as_deref())
+            .await?;
+        Ok(Response::new(TransferLeaderResponse { leader }))
+    }
+
+    async fn remove_mds(
+        &self,
+        request: Request<RemoveMdsRequest>,
+    ) -> Result<Response<RemoveMdsResponse>, Status> {
+        let voters_left = self.replica.remove(&request.get_ref().address).await? as u32;
+        Ok(Response::new(RemoveMdsResponse { voters_left }))
+    }
+
+    type BackupStream = BoxStream<'static, Result<BackupPiece, Status>>;
+
+    async fn backup(
+        &self,
+        _: Request<BackupRequest>,
+    ) -> Result<Response<Self::BackupStream>, Status> {
+        self.reigns.current()?.leader.run(|_| ()).await?;
+        // A large store takes longer to copy than a caller waits for a stream to open.
+        let (env, replica) = (self.env.clone(), self.replica.clone());
+        let pieces = async move {
+            let file = replica.snapshot().await?;
+            let total_bytes = file.size()?;
+            let piece = move |data| BackupPiece { data, total_bytes };
+            let pieces = replica::pieces(env, file, total_bytes);
+            Ok::<_, Status>(pieces.map(move |data| Ok(piece(data?))))
+        };
+        Ok(Response::new(
+            futures_util::TryFutureExt::try_flatten_stream(pieces).boxed(),
+        ))
+    }
+}

@@ -1,0 +1,195 @@
+//! NFS connections on a node that does not lead: held while there is no leader, then relayed.
+//!
+//! No byte is read from a client until a leader has taken its connection, so a held connection can
+//! go to whoever wins. A relayed one is closed when another term has a leader, and the client dials
+//! again at once. Closing sooner or more often would put Linux into its backoff.
+
+use std::{io, sync::Arc, time::Duration};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::{
+    StreamExt,
+    future::BoxFuture,
+    stream::{self, BoxStream},
+};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    sync::{Semaphore, mpsc},
+    time::{sleep, timeout},
+};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status, Streaming};
+use weft_proto::{
+    control::v1::{
+        RelayPiece,
+        relay_client::RelayClient,
+        relay_server::{Relay, RelayServer},
+    },
+    env::{Env, Stream},
+    id::Term,
+    rpc::Endpoints,
+};
+
+use super::{Reign, Reigns, reign::Seat};
+
+const HELD_MAX: usize = 4096;
+/// A held connection is closed after this long, since its client may have left.
+const HOLD_MAX: Duration = Duration::from_secs(60);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// How long a node that has just been elected may take to begin its reign.
+const BEGIN_WAIT: Duration = Duration::from_secs(1);
+const PIECE_BYTES_MIN: usize = 4 << 10;
+const PIECE_BYTES_MAX: usize = 256 << 10;
+
+/// Where NFS connections come in.
+pub(super) struct Door {
+    env: Env,
+    reigns: Reigns,
+    held: Arc<Semaphore>,
+}
+
+/// Where a connection went.
+enum Taken {
+    Here(Arc<Reign>),
+    Elsewhere(Term, mpsc::Sender<RelayPiece>, Box<Streaming<RelayPiece>>),
+}
+
+impl Door {
+    pub(super) fn new(env: &Env, reigns: Reigns) -> Self {
+        Self {
+            env: env.clone(),
+            reigns,
+            held: Arc::new(Semaphore::new(HELD_MAX)),
+        }
+    }
+
+    pub(super) fn admit(&self, stream: impl Stream, endpoints: Endpoints) {
+        if let Ok(reign) = self.reigns.current() {
+            return reign.accept(stream, endpoints);
+        }
+        let Ok(place) = self.held.clone().try_acquire_owned() else {
+            return tracing::debug!(peer = %endpoints.peer, "too many connections await a leader");
+        };
+        let (env, reigns) = (self.env.clone(), self.reigns.clone());
+        self.env.spawn(async move {
+            let taken = timeout(HOLD_MAX, find_leader(&env, &reigns, endpoints)).await;
+            drop(place);
+            match taken {
+                Ok(Taken::Here(reign)) => reign.accept(stream, endpoints),
+                Ok(Taken::Elsewhere(term, up, down)) => tokio::select! {
+                    biased;
+                    () = pump(stream, up, *down) => {}
+                    _ = reigns.after(Some(term)) => {}
+                },
+                Err(_) => {}
+            }
+        });
+    }
+}
+
+async fn find_leader(env: &Env, reigns: &Reigns, endpoints: Endpoints) -> Taken {
+    loop {
+        let (term, address) = match reigns.after(None).await {
+            Seat::Here(reign) => return Taken::Here(reign),
+            Seat::Elsewhere(term, address) => (term, address),
+            Seat::Vacant => continue,
+        };
+        let attempt = async {
+            let (up, pieces) = mpsc::channel(2);
+            let first = RelayPiece {
+                client: endpoints.peer.to_string(),
+                server: endpoints.local.to_string(),
+                data: Bytes::new(),
+            };
+            let pieces = stream::iter([first]).chain(ReceiverStream::new(pieces));
+            // A connection of its own, so that one stalled client cannot use up a shared window.
+            let mut client = RelayClient::new(env.channel(&address));
+            let call: BoxFuture<'_, _> = Box::pin(client.carry(pieces));
+            if let Ok(down) = call.await {
+                return Some(Taken::Elsewhere(term, up, Box::new(down.into_inner())));
+            }
+            sleep(RETRY_PAUSE).await;
+            None
+        };
+        tokio::select! {
+            biased;
+            _ = reigns.after(Some(term)) => {}
+            taken = attempt => if let Some(taken) = taken { return taken },
+        }
+    }
+}
+
+/// Copies both ways until the leader's side ends. The end of the client's side is passed on.
+async fn pump(stream: impl Stream, up: mpsc::Sender<RelayPiece>, down: Streaming<RelayPiece>) {
+    let (reader, writer) = tokio::io::split(stream);
+    let send = async move {
+        let mut pieces = read_pieces(reader);
+        while let Some(piece) = pieces.next().await
+            && up.send(piece).await.is_ok()
+        {}
+        drop(up);
+        std::future::pending().await
+    };
+    tokio::select! {
+        biased;
+        _ = write_pieces(down, writer) => {}
+        () = send => {}
+    }
+}
+
+/// An idle connection holds a small buffer, and a busy one a large one.
+fn read_pieces(reader: impl AsyncRead + Unpin + Send + 'static) -> BoxStream<'static, RelayPiece> {
+    let read = |(mut reader, size): (_, usize)| async move {
+        let mut buffer = BytesMut::with_capacity(size.clamp(PIECE_BYTES_MIN, PIECE_BYTES_MAX));
+        let length = AsyncReadExt::read_buf(&mut reader, &mut buffer)
+            .await
+            .ok()?;
+        let piece = RelayPiece {
+            data: buffer.freeze(),
+            ..RelayPiece::default()
+        };
+        (length > 0).then_some((piece, (reader, length * 4)))
+    };
+    stream::unfold((reader, 0), read).boxed()
+}
+
+async fn write_pieces(
+    mut pieces: Streaming<RelayPiece>,
+    mut writer: impl AsyncWrite + Unpin,
+) -> io::Result<()> {
+    while let Ok(Some(piece)) = pieces.message().await {
+        writer.write_all(&piece.data).await?;
+    }
+    writer.shutdown().await
+}
+
+pub(super) struct Service(Reigns);
+
+pub(super) fn service(reigns: &Reigns) -> RelayServer<Service> {
+    RelayServer::new(Service(reigns.clone()))
+}
+
+#[async_trait::async_trait]
+impl Relay for Service {
+    type CarryStream = BoxStream<'static, Result<RelayPiece, Status>>;
+
+    async fn carry(
+        &self,
+        request: Request<Streaming<RelayPiece>>,
+    ) -> Result<Response<Self::CarryStream>, Status> {
+        let mut pieces = request.into_inner();
+        let first = pieces.message().await?.unwrap_or_default();
+        let (Ok(peer), Ok(local)) = (first.client.parse(), first.server.parse()) else {
+            return Err(Status::invalid_argument("a relay must name both ends"));
+        };
+        let _ = timeout(BEGIN_WAIT, self.0.after(None)).await;
+        let reign = self.0.current()?;
+        let (near, far) = tokio::io::duplex(PIECE_BYTES_MAX);
+        reign.serve(far, Endpoints { peer, local });
+        let (reader, writer) = tokio::io::split(near);
+        reign
+            .env
+            .spawn(async move { drop(write_pieces(pieces, writer).await) });
+        Ok(Response::new(read_pieces(reader).map(Ok).boxed()))
+    }
+}
