@@ -11,6 +11,7 @@ mod terminal;
 mod admin;
 mod logging;
 mod secret;
+mod server;
 mod settings;
 mod units;
 mod verbs;

@@ -3,6 +3,8 @@
 mod bench;
 mod completions;
 mod files;
+mod mds;
+mod status;
 
 macro_rules! verbs {
     ($($variant:ident => $($module:ident)::+,)+) => {
@@ -23,6 +25,8 @@ macro_rules! verbs {
 
 // In the order of `weft --help`, which shows the comment on each `Args`.
 verbs! {
+    Mds => mds,
+    Status => status,
     Ls => files::ls,
     Put => files::put,
     Get => files::get,
@@ -32,6 +36,6 @@ verbs! {
 
 impl Verb {
     pub fn is_server(&self) -> bool {
-        false
+        matches!(self, Self::Mds(_))
     }
 }

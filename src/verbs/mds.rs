@@ -1,0 +1,82 @@
+//! `weft mds`.
+
+use std::{net::IpAddr, path::PathBuf};
+
+use ipnet::IpNet;
+use weft_mds::{Config, Server};
+use weft_proto::net::{Address, port};
+
+use crate::{
+    admin::mds_address,
+    secret,
+    server::{self, Policy, Signals},
+};
+
+const DEFAULT_COPIES: u32 = 2;
+
+/// Run a metadata server
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where it keeps the metadata; made if missing
+    #[arg(long)]
+    dir: PathBuf,
+    /// The address to bind
+    #[arg(long, value_name = "IP")]
+    listen: IpAddr,
+    /// The name or address by which other servers reach it [default: the --listen address]
+    #[arg(long, value_name = "HOST")]
+    advertise: Option<String>,
+    /// Found a cluster of these metadata servers, this one among them
+    #[arg(long, value_name = "HOST,HOST,HOST", value_delimiter = ',', value_parser = mds_address)]
+    peers: Vec<Address>,
+    /// Join the running cluster that this metadata server is in
+    #[arg(long, value_name = "HOST", value_delimiter = ',', value_parser = mds_address)]
+    #[arg(conflicts_with = "peers")]
+    join: Vec<Address>,
+    /// A floating address for clients to mount, which the leader holds; needs CAP_NET_ADMIN
+    #[arg(long, value_name = "IP/PREFIX", value_parser = service_address)]
+    service_address: Option<IpNet>,
+    #[command(flatten)]
+    policy: Policy,
+    #[command(flatten)]
+    secret: secret::Options,
+    /// For clients
+    #[arg(long, value_name = "PORT", default_value_t = port::MDS_NFS, value_parser = server::port())]
+    nfs_port: u16,
+    /// For other servers and admin verbs
+    #[arg(long, value_name = "PORT", default_value_t = port::MDS_GRPC, value_parser = server::port())]
+    grpc_port: u16,
+    /// For health checks and metrics
+    #[arg(long, value_name = "PORT", default_value_t = port::MDS_HTTP, value_parser = server::port())]
+    http_port: u16,
+}
+
+fn service_address(text: &str) -> Result<IpNet, &'static str> {
+    text.parse()
+        .map_err(|_| "give an address and its network's prefix, such as 192.0.2.10/24")
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let mut signals = Signals::catch()?;
+    let secret = args.secret.required()?;
+    let config = Config {
+        advertise: args.advertise,
+        nfs_port: args.nfs_port,
+        grpc_port: args.grpc_port,
+        http_port: args.http_port,
+        peers: args.peers,
+        join: args.join,
+        service_address: args.service_address,
+        ..args
+            .policy
+            .mds(args.dir, args.listen, secret, DEFAULT_COPIES)
+    };
+    let Some(server) = signals.or(Server::start(config)).await.transpose()? else {
+        return Ok(());
+    };
+    let failure = signals.or(server.failed()).await;
+    match failure {
+        Some(error) => Err(error.into()),
+        None => signals.stop(server.stop()).await,
+    }
+}
