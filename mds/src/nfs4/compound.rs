@@ -9,7 +9,7 @@ use futures_util::future::try_join_all;
 use weft_proto::{
     id::FileId,
     nfs4::{Failure, Op, OpBody, OpCode, Reply, Request, Res, Stateid, Status},
-    rpc::{self, Call, Credential, Refusal},
+    rpc::{self, Call, Refusal},
     session::Waiter,
 };
 
@@ -70,13 +70,13 @@ pub(super) async fn serve(service: &Arc<Service>, call: Call) -> rpc::Outcome {
 
 impl Compound {
     fn new(call: Call, request: Request) -> Self {
-        let user = match &call.credential {
-            Credential::Sys(sys) => User {
+        let user = match call.credential.user() {
+            Some(sys) => User {
                 uid: sys.uid,
                 gid: sys.gid,
                 groups: sys.groups.clone(),
             },
-            Credential::None => User::NOBODY,
+            None => User::NOBODY,
         };
         Self {
             reply: Reply::new(&request.tag),

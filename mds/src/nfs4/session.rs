@@ -7,7 +7,6 @@ use weft_proto::{
         CreateSessionRes, Direction, ExchangeIdArgs, ExchangeIdRes, ProtectArgs, ProtectRes, Res,
         ServerOwner, SessionId, Status, WantedDirection, exchange, session_flag,
     },
-    rpc::Credential,
     session::negotiate,
     xdr::Xdr,
 };
@@ -35,10 +34,7 @@ fn callback_security(offered: &[CallbackSecurity]) -> Option<Bytes> {
 
 impl Compound {
     fn principal(&self) -> String {
-        match &self.call.credential {
-            Credential::None => String::new(),
-            Credential::Sys(sys) => format!("sys:{}", sys.uid),
-        }
+        self.call.credential.principal()
     }
 
     pub(super) fn exchange_id(&self, step: &mut Step<'_, '_>, args: &ExchangeIdArgs) -> Outcome {

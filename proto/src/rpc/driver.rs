@@ -13,8 +13,8 @@ use std::{
 use bytes::Bytes;
 
 use super::{
-    CALLS_MAX, Call, CallError, Connection, Credential, HELD_BYTES_MAX, Outcome, Procedure,
-    Refusal, Service,
+    CALLS_MAX, Call, CallError, Connection, Credential, Flavor, HELD_BYTES_MAX, Outcome, Procedure,
+    Refusal, Security, Service, Transport,
     connection::State,
     message,
     record::{Reader, Writer},
@@ -145,7 +145,15 @@ impl<T: Stream, S: Service> Driver<T, S> {
                 }
                 Ok((procedure, credential)) => {
                     let (connection, body) = (self.connection.clone(), input.into_unread());
+                    let flavor = match credential {
+                        Credential::None => Flavor::None,
+                        _ => Flavor::Sys,
+                    };
                     self.run(Call {
+                        security: Security {
+                            flavor,
+                            transport: Transport::Plain,
+                        },
                         connection,
                         xid,
                         procedure,

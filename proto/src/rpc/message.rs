@@ -1,5 +1,7 @@
 //! The headers of calls and replies, and credentials (RFC 5531, sections 8 and 9).
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use crate::xdr::{Decoder, Encoder, Error, Form, Max, Xdr, xdr_enum, xdr_struct};
@@ -44,6 +46,17 @@ xdr_enum! {
 pub enum Credential {
     None,
     Sys(AuthSys),
+    /// Only in incoming calls. In an outgoing one it is sent as no credential.
+    Gss(Arc<Principal>),
+}
+
+/// A caller whom Kerberos vouches for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Principal {
+    /// Such as `alice@EXAMPLE.COM`.
+    pub name: String,
+    /// The user that it maps to, with all its groups, which may be more than 16.
+    pub user: AuthSys,
 }
 
 impl Credential {
@@ -60,23 +73,38 @@ impl Credential {
         match self {
             Self::None => flavor::NONE,
             Self::Sys(_) => flavor::SYS,
+            Self::Gss(_) => flavor::GSS,
+        }
+    }
+
+    pub fn user(&self) -> Option<&AuthSys> {
+        match self {
+            Self::None => None,
+            Self::Sys(sys) => Some(sys),
+            Self::Gss(principal) => Some(&principal.user),
         }
     }
 
     pub fn uid(&self) -> Option<u32> {
+        self.user().map(|user| user.uid)
+    }
+
+    /// Who owns a client record made with this credential (RFC 5661, 2.4.3). It is stored.
+    pub fn principal(&self) -> String {
         match self {
-            Self::None => None,
-            Self::Sys(sys) => Some(sys.uid),
+            Self::None => String::new(),
+            Self::Sys(sys) => format!("sys:{}", sys.uid),
+            Self::Gss(principal) => format!("krb5:{}", principal.name),
         }
     }
 }
 
 impl Xdr for Credential {
     fn encode(&self, out: &mut Encoder) {
-        out.put(&self.flavor()).nested(|out| match self {
-            Self::None => {}
-            Self::Sys(sys) => sys.encode(out),
-        });
+        match self {
+            Self::None | Self::Gss(_) => out.put(&flavor::NONE).opaque(&[]),
+            Self::Sys(sys) => out.put(&flavor::SYS).nested(|out| sys.encode(out)),
+        }
     }
 
     fn decode(input: &mut Decoder) -> Result<Self, Error> {

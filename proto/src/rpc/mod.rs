@@ -13,11 +13,15 @@ mod connection;
 mod driver;
 mod message;
 mod record;
+mod security;
 #[cfg(test)]
 mod tests;
 
 pub use connection::{CallError, Connection, ConnectionId, Endpoints};
-pub use message::{AuthError, AuthSys, Credential, Procedure, REPLY_HEADER_BYTES, Refusal, flavor};
+pub use message::{
+    AuthError, AuthSys, Credential, Principal, Procedure, REPLY_HEADER_BYTES, Refusal, flavor,
+};
+pub use security::{Flavor, KRB5_OID, Security, Transport};
 
 /// The most data in one READ or WRITE.
 pub const IO_BYTES_MAX: u32 = 1 << 20;
@@ -37,6 +41,7 @@ pub struct Call {
     pub xid: u32,
     pub procedure: Procedure,
     pub credential: Credential,
+    pub security: Security,
     /// The arguments.
     pub body: Bytes,
     /// The length of the whole record, RPC header included.
