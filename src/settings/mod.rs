@@ -13,6 +13,10 @@ use clap::{Arg, ArgAction, Command, parser::ValueSource};
 
 pub use text::read as read_text;
 
+/// The help heading of flags that tell a verb to change something. They count only on the command
+/// line, so that a server's `WEFT_COPIES` cannot turn a look at a policy into a change of it.
+pub const CHANGES: &str = "Changes";
+
 /// What a variable or a key gives for one flag.
 struct Setting {
     /// Where to look for it, for error messages.
@@ -75,6 +79,7 @@ fn flags(verb: &Command) -> impl Iterator<Item = (&str, &Arg)> {
     use ArgAction::{Append, Set, SetTrue};
     verb.get_arguments()
         .filter(|flag| matches!(flag.get_action(), Set | Append | SetTrue))
+        .filter(|flag| flag.get_help_heading() != Some(CHANGES))
         .filter_map(|flag| Some((flag.get_long()?, flag)))
         .filter(|(long, _)| *long != "config")
 }

@@ -1,10 +1,12 @@
 //! The verbs. Each is a module with a clap `Args` struct and an `async fn run(Args) -> Result<()>`.
 
 mod bench;
+mod clients;
 mod completions;
 mod files;
 mod mds;
 mod status;
+mod striping;
 
 macro_rules! verbs {
     ($($variant:ident => $($module:ident)::+,)+) => {
@@ -27,6 +29,9 @@ macro_rules! verbs {
 verbs! {
     Mds => mds,
     Status => status,
+    Clients => clients,
+    Policy => striping::policy,
+    Layout => striping::layout,
     Ls => files::ls,
     Put => files::put,
     Get => files::get,

@@ -125,6 +125,13 @@ impl Content {
             .fold(0, |sum, part| sum.saturating_add(part.allocated_bytes))
     }
 
+    pub(crate) fn allocated_bytes_of(&self, stripe: u32) -> u64 {
+        self.components
+            .iter()
+            .find(|part| part.stripe == stripe)
+            .map_or(0, |part| part.allocated_bytes)
+    }
+
     pub(crate) fn is_busy(&self) -> bool {
         !self.unsettled.is_empty() || !self.pending.is_empty()
     }

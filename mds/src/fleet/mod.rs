@@ -35,6 +35,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 use weft_proto::{
+    control::v1::layout_reply,
     control::{Channel, v1::file_data_client::FileDataClient},
     env::Env,
     id::{DsId, GroupId},
@@ -102,6 +103,21 @@ pub(crate) struct Space {
 pub(crate) fn primary(txn: &Txn<'_>, group: GroupId) -> Option<Primary> {
     let id = DsId(GROUPS.get(txn, &group)?.primary);
     SERVERS.get(txn, &id)?.as_primary(id)
+}
+
+/// Who holds a group's copies, for showing to an operator.
+pub(crate) fn copies(txn: &Txn<'_>, group: GroupId) -> Vec<layout_reply::Copy> {
+    let group = GROUPS.get(txn, &group).unwrap_or_default();
+    let copies = group.members.iter().map(|member| layout_reply::Copy {
+        ds: member.ds,
+        address: SERVERS
+            .get(txn, &DsId(member.ds))
+            .unwrap_or_default()
+            .control_address,
+        primary: member.ds == group.primary,
+        in_sync: member.in_sync,
+    });
+    copies.collect()
 }
 
 /// Every registered data server.

@@ -84,6 +84,11 @@ impl Menus {
 }
 
 impl Fleet {
+    /// The width and the copies of a file whose directory does not choose them.
+    pub(crate) fn default_shape(&self) -> (u32, u32) {
+        (WIDTH_DEFAULT, self.settings.copies)
+    }
+
     /// The groups of a new file, or `None` if no data server can take one.
     pub(crate) fn place(
         &self,

@@ -5,7 +5,7 @@ use std::{future::pending, sync::Arc, time::Duration};
 use tokio::{sync::watch, time::timeout};
 use tonic::service::Routes;
 use weft_proto::{
-    control::v1::grants_server::GrantsServer,
+    control::v1::{grants_server::GrantsServer, inspect_server::InspectServer},
     env::{Env, Stream},
     rpc::Endpoints,
 };
@@ -19,7 +19,7 @@ use super::{
 use crate::{
     fleet,
     replica::{Lead, Leader, Replica, Seeds, storage::Storage},
-    service::GrantsService,
+    service::{GrantsService, InspectService},
 };
 
 /// How long a stopping node waits for its cancelled tasks to let go of its ports.
@@ -86,6 +86,7 @@ impl Node {
         let routes = Routes::new(self.replica.service())
             .add_service(admin::service(&self.env, &self.replica, &reigns))
             .add_service(relay::service(&reigns))
+            .add_service(InspectServer::new(InspectService(reigns.clone())))
             .add_service(GrantsServer::new(GrantsService(reigns.clone())));
         fleet::add_services(routes, &reigns)
     }

@@ -46,14 +46,13 @@ impl Service {
     /// Makes one callback. Gives nothing if the client cannot be reached or does not answer.
     pub(super) async fn call_back(&self, client: ClientId, op: CbOp) -> Option<Response<CbRes>> {
         let (key, connection, slot) = self.with_memory(|memory| {
-            let routes = memory.sessions_of(client).filter_map(|(key, session)| {
+            memory.sessions_of(client).find_map(|(key, session)| {
                 Some((
                     *key,
                     session.back.newest()?.clone(),
                     session.callback.clone(),
                 ))
-            });
-            routes.max_by_key(|(_, connection, _)| connection.id())
+            })
         })?;
         let call = async {
             let mut slot = slot.lock().await;

@@ -12,6 +12,7 @@ mod backchannel;
 mod clients;
 mod doubts;
 mod grants;
+mod inspect;
 mod io;
 mod layouts;
 mod locks;
@@ -46,6 +47,7 @@ pub(crate) use self::{
     authority::{Authority, Position},
     backchannel::{session_id, session_key},
     grants::GrantsService,
+    inspect::InspectService,
     io::{Job, MAX_IO_BYTES, Read},
     layouts::NoLayout,
     memory::LiveSession,

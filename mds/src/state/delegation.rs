@@ -24,7 +24,7 @@ pub(crate) struct Delegation {
 }
 
 impl Delegation {
-    pub(super) fn access(&self) -> Share {
+    pub(crate) fn access(&self) -> Share {
         if self.write {
             Share::all()
         } else {
