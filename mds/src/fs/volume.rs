@@ -12,6 +12,9 @@ const COUNTERS: Table<u8, u64> = Table::new(TableId::Counters);
 /// Anyone may create files in a new root, as in `/tmp`, so that a first mount is usable at once.
 const ROOT_MODE: u32 = 0o1777;
 
+/// File ids do not run out. This is what `df -i` shows as free, within what 32-bit programs take.
+pub(crate) const FREE_FILES: u64 = 1 << 31;
+
 #[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct Volume {
     /// Authenticates file handles. It never changes, so handles never expire.

@@ -42,9 +42,6 @@ const LAST_NUMBERS: [u32; 3] = [
     attr::OPEN_ARGUMENTS,
 ];
 
-/// File ids do not run out. This is what `df -i` shows as free, within what 32-bit programs take.
-const FREE_FILES: u64 = 1 << 31;
-
 /// `aclsupport`: ALLOW and DENY entries.
 const ACL_SUPPORT: u32 = 0b11;
 
@@ -104,9 +101,9 @@ static TABLE: &[Attribute] = &table! {
     CHOWN_RESTRICTED: get(|_| true);
     FILEHANDLE: get(|s| s.step.service.handle(s.inode.id));
     FILEID: get(|s| s.inode.id.0);
-    FILES_AVAIL: get(|_| FREE_FILES);
-    FILES_FREE: get(|_| FREE_FILES);
-    FILES_TOTAL: get(|s| volume::inode_count(s.step.txn) + FREE_FILES);
+    FILES_AVAIL: get(|_| volume::FREE_FILES);
+    FILES_FREE: get(|_| volume::FREE_FILES);
+    FILES_TOTAL: get(|s| volume::inode_count(s.step.txn) + volume::FREE_FILES);
     FS_LOCATIONS: get(|_| FsLocations { root: Vec::new(), locations: Vec::new() });
     HIDDEN: get(|s| s.has(Flags::HIDDEN)), set(|a, w| set::flag(a.hidden, Flags::HIDDEN, w));
     HOMOGENEOUS: get(|_| true);

@@ -5,12 +5,10 @@
 
 use std::sync::Arc;
 
-use futures_util::future::try_join_all;
 use weft_proto::{
     id::FileId,
     nfs4::{Failure, Op, OpBody, OpCode, Reply, Request, Res, Stateid, Status},
     rpc::{self, Call, Refusal},
-    session::Waiter,
 };
 
 use super::{
@@ -20,8 +18,8 @@ use super::{
 use crate::{
     error::Error,
     fs::{Inode, User},
-    replica::{Deposed, Ticket},
-    service::{self, Authority, Caller, Certainty, Job, Need, Patience, Service, Step},
+    replica::Deposed,
+    service::{self, Authority, Caller, Certainty, Patience, Service, Step},
     state::{ClientId, State, StateRef, session::Cursor},
 };
 
@@ -45,14 +43,7 @@ pub(super) struct Compound {
     patience: Patience,
 }
 
-/// Why a step ended.
-pub(super) enum Pause {
-    Finished,
-    /// This is a resend of a request that is still running.
-    Behind(Waiter),
-    Blocked(Need),
-    Working(Job<Result<Res, Status>>),
-}
+pub(super) type Pause = service::Pause<Result<Res, Status>>;
 
 pub(super) async fn serve(service: &Arc<Service>, call: Call) -> rpc::Outcome {
     let Ok(request) = Request::decode(call.body.clone()) else {
@@ -66,6 +57,36 @@ pub(super) async fn serve(service: &Arc<Service>, call: Call) -> rpc::Outcome {
         return rpc::Outcome::Close;
     }
     rpc::Outcome::Reply(compound.reply.finish())
+}
+
+impl service::Request for Compound {
+    type Worked = Result<Res, Status>;
+
+    fn step(&mut self, step: &mut Step<'_, '_>) -> Pause {
+        let pause = self.advance(step);
+        for file in step.fences() {
+            if !self.fences.contains(&file) {
+                self.fences.push(file);
+            }
+        }
+        if step.txn.has_writes() {
+            self.store_progress(step, matches!(pause, Pause::Finished));
+        }
+        pause
+    }
+
+    fn waiter(&mut self) -> (&mut Caller, &mut Patience) {
+        (&mut self.caller, &mut self.patience)
+    }
+
+    fn ended(&mut self, result: Result<Self::Worked, Error>) {
+        let result = result.unwrap_or_else(|error| Err(status_of(error)));
+        self.ended = Some(result.map_err(Failure::from));
+    }
+
+    fn fences(&self) -> &[FileId] {
+        &self.fences
+    }
 }
 
 impl Compound {
@@ -95,64 +116,9 @@ impl Compound {
     }
 
     async fn run(&mut self, service: &Arc<Service>) -> Result<(), Deposed> {
-        service.leader.room().await;
-        let mut tickets: Vec<Ticket> = Vec::new();
-        loop {
-            let (pause, ticket) = service.step(|step| self.step(step))?;
-            let waited = match pause {
-                Pause::Finished => {
-                    tickets.extend((!ticket.is_ready()).then_some(ticket));
-                    break;
-                }
-                Pause::Behind(original) => {
-                    original.wait().await;
-                    continue;
-                }
-                Pause::Blocked(need) => {
-                    tickets.push(ticket);
-                    Box::pin(service.meet(need, &mut self.caller, &mut self.patience)).await?
-                }
-                Pause::Working(job) => match job.run(service.clone(), ticket.await?).await {
-                    Ok(result) => {
-                        self.ended = Some(result.map_err(Failure::from));
-                        Ok(())
-                    }
-                    Err(Error::Delay) => {
-                        self.caller.forget();
-                        self.patience.pause().await
-                    }
-                    Err(error) => Err(error),
-                },
-            };
-            if let Err(error) = waited {
-                self.ended = Some(Err(status_of(error).into()));
-            }
-        }
-        // Dropping grants early does no harm, so the fences need not wait for the commit.
-        if !self.fences.is_empty() {
-            Box::pin(try_join_all(
-                self.fences.iter().map(|file| service.fence(*file)),
-            ))
-            .await?;
-        }
-        for ticket in tickets {
-            ticket.await?;
-        }
+        service.drive(self).await?;
         self.release_slot(service);
         Ok(())
-    }
-
-    fn step(&mut self, step: &mut Step<'_, '_>) -> Pause {
-        let pause = self.advance(step);
-        for file in step.fences() {
-            if !self.fences.contains(&file) {
-                self.fences.push(file);
-            }
-        }
-        if step.txn.has_writes() {
-            self.store_progress(step, matches!(pause, Pause::Finished));
-        }
-        pause
     }
 
     fn advance(&mut self, step: &mut Step<'_, '_>) -> Pause {

@@ -1,7 +1,7 @@
 //! Looking at a file: ACCESS, GETATTR, VERIFY and NVERIFY.
 
 use weft_proto::{
-    nfs4::{AccessRes, Bitmap, Fattr, OpCode, Res, Status, access as bit, attr},
+    nfs4::{Bitmap, Fattr, OpCode, Res, Status, access as bit, attr},
     xdr::Encoder,
 };
 
@@ -10,52 +10,17 @@ use super::{
     compound::Compound,
     status::{Answer, Outcome, require},
 };
-use crate::{
-    fs::{Inode, Rights, access},
-    service::Step,
-};
+use crate::{fs::Inode, service::Step};
 
 impl Compound {
     pub(super) fn access(&self, step: &Step<'_, '_>, asked: u32) -> Outcome {
-        let (inode, user) = (self.inode(step)?, &self.caller.user);
-        let rights = access::rights(step.txn, &inode, user);
-        let (directory, xattrs) = (inode.is_directory(), self.request.minor_version >= 2);
-        let deletes = directory && access::may_delete_children(step.txn, &inode, user);
-        // Each bit, whether it means anything here, and whether the user has it.
-        let bits = [
-            (bit::READ, true, rights.contains(Rights::READ_DATA)),
-            (bit::LOOKUP, directory, rights.contains(Rights::EXECUTE)),
-            (bit::MODIFY, true, rights.contains(Rights::WRITE_DATA)),
-            (
-                bit::EXTEND,
-                true,
-                rights.intersects(Rights::WRITE_DATA | Rights::APPEND_DATA),
-            ),
-            (bit::DELETE, directory, deletes),
-            (bit::EXECUTE, !directory, rights.contains(Rights::EXECUTE)),
-            (
-                bit::XATTR_READ,
-                xattrs,
-                rights.contains(Rights::READ_NAMED_ATTRIBUTES),
-            ),
-            (
-                bit::XATTR_WRITE,
-                xattrs,
-                rights.contains(Rights::WRITE_NAMED_ATTRIBUTES),
-            ),
-            (bit::XATTR_LIST, xattrs, true),
-        ];
-        let mut result = AccessRes {
-            supported: 0,
-            access: 0,
+        let xattrs = bit::XATTR_READ | bit::XATTR_WRITE | bit::XATTR_LIST;
+        let unknown = if self.request.minor_version >= 2 {
+            0
+        } else {
+            xattrs
         };
-        for (bit, _, has) in bits
-            .into_iter()
-            .filter(|(bit, applies, _)| *applies && asked & bit != 0)
-        {
-            result.supported |= bit;
-            result.access |= if has { bit } else { 0 };
-        }
+        let result = step.access(&self.caller, &self.inode(step)?, asked & !unknown);
         Ok(Res::Access(result).into())
     }
 

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     fleet,
-    service::{Job, MAX_IO_BYTES, Position, Read, Step, Stop},
+    service::{Job, MAX_IO_BYTES, Position, Read, Step, Stop, Written},
 };
 
 /// READ_PLUS looks for holes in blocks of this size.
@@ -106,7 +106,7 @@ impl Compound {
             data,
             stable,
         )?;
-        later(job, move |verifier| {
+        later(job, move |Written { verifier, .. }| {
             Res::Write(WriteRes {
                 count,
                 committed,

@@ -63,6 +63,14 @@ pub(crate) struct Read {
     pub(crate) eof: bool,
 }
 
+pub(crate) struct Written {
+    /// The write verifier from before the write.
+    pub(crate) verifier: u64,
+    /// The inode just before and just after it took the write in, unless a data server may know
+    /// of other writes.
+    pub(crate) change: Option<(Inode, Inode)>,
+}
+
 /// A piece of a range that lies within one stripe unit.
 struct Part {
     offset: u64,
@@ -131,7 +139,6 @@ impl Step<'_, '_> {
         }))
     }
 
-    /// The job gives the write verifier from before the write.
     pub(crate) fn write(
         &mut self,
         caller: &Caller,
@@ -142,12 +149,15 @@ impl Step<'_, '_> {
         }: Position,
         data: Bytes,
         stable: bool,
-    ) -> Outcome<Job<u64>> {
+    ) -> Outcome<Job<Written>> {
         let mut inode = self.inode(file)?;
         self.authorize(caller, &inode, authority, Share::WRITE)?;
         let verifier = fleet::write_verifier(self.txn);
         if data.is_empty() {
-            return Ok(Job::done(verifier));
+            return Ok(Job::done(Written {
+                verifier,
+                change: None,
+            }));
         }
         require_within_limit(offset, data.len() as u64)?;
         let content = self.place(&mut inode)?;
@@ -177,8 +187,12 @@ impl Step<'_, '_> {
                         .await
                 };
                 let answers = join_all(parts.iter().map(write)).await;
-                service.end_write(writing, answers, 0).await?;
-                Ok(verifier)
+                let conclude = move |step: &mut Step<'_, '_>| {
+                    let (before, after) = step.conclude_write(&writing, answers, 0)?;
+                    Ok(step.doubted(&after).is_empty().then_some((before, after)))
+                };
+                let change = service.finish(conclude).await?;
+                Ok(Written { verifier, change })
             },
         ))
     }
@@ -294,9 +308,9 @@ impl Step<'_, '_> {
         writing: &Writing,
         answers: Vec<Result<v1::Reports>>,
         end: u64,
-    ) -> Result<()> {
-        let mut inode = self.inode(FileId(writing.facts.file))?;
-        let before = inode.change;
+    ) -> Result<(Inode, Inode)> {
+        let before = self.inode(FileId(writing.facts.file))?;
+        let mut inode = before.clone();
         let mut result = self.require_unchanged(&writing.facts);
         for answer in answers {
             match answer {
@@ -310,11 +324,11 @@ impl Step<'_, '_> {
                 inode.size = end;
                 inode.note_modified(self.now);
             }
-            _ if inode.change == before => inode.note_changed(self.now),
+            _ if inode.change == before.change => inode.note_changed(self.now),
             _ => {}
         }
         inode.save(self.txn);
-        result
+        result.map(|()| (before, inode))
     }
 }
 
@@ -326,7 +340,7 @@ impl Service {
         answers: Vec<Result<v1::Reports>>,
         end: u64,
     ) -> Result<()> {
-        self.finish(move |step| step.conclude_write(&writing, answers, end))
+        self.finish(move |step| step.conclude_write(&writing, answers, end).map(drop))
             .await
     }
 

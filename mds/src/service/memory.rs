@@ -14,7 +14,7 @@ use weft_proto::{
     session::{SLOTS_MAX, Slots},
 };
 
-use super::backchannel::CallbackSlot;
+use super::{backchannel::CallbackSlot, replies::Rings};
 use crate::{
     data::Exposure,
     state::{
@@ -37,6 +37,7 @@ pub(crate) struct Memory {
     pub(crate) sessions: BTreeMap<SessionKey, LiveSession>,
     /// How many requests hold a slot.
     pub(crate) requests: usize,
+    pub(super) replies: Rings,
     pub(super) exposures: BTreeMap<FileId, Exposure>,
     /// Counts the rounds of calls to data servers.
     pub(super) rounds: u64,
@@ -168,6 +169,7 @@ impl Memory {
             leases: BTreeMap::new(),
             sessions: BTreeMap::new(),
             requests: 0,
+            replies: Rings::default(),
             exposures: BTreeMap::new(),
             rounds: 0,
             earlier_grants_gone: false,

@@ -5,12 +5,14 @@
 //! [`Service`]. A service lasts for one term. All that it keeps in [`memory`] can be lost: the next
 //! one restarts every lease, and finds unfinished recalls, evictions and deletions in the tables.
 
+mod access;
 mod allow;
 mod attributes;
 mod authority;
 mod backchannel;
 mod clients;
 mod doubts;
+mod drive;
 mod grants;
 mod inspect;
 mod io;
@@ -23,6 +25,7 @@ mod opens;
 mod ranges;
 mod recalls;
 mod removals;
+mod replies;
 mod rounds;
 mod step;
 mod sweep;
@@ -46,13 +49,15 @@ pub(crate) use self::{
     attributes::Held,
     authority::{Authority, Position},
     backchannel::{session_id, session_key},
+    drive::{Pause, Request},
     grants::GrantsService,
     inspect::InspectService,
-    io::{Job, MAX_IO_BYTES, Read},
+    io::{Job, MAX_IO_BYTES, Read, Written},
     layouts::NoLayout,
     memory::LiveSession,
     needs::Patience,
     opens::{IfTaken, NoDelegation, Opened, Target, Wish},
+    replies::CallKey,
     step::{Caller, Certainty, Need, Outcome, Step, Stop},
 };
 use self::{memory::Memory, step::Effect};
@@ -85,6 +90,7 @@ pub(crate) struct Service {
     /// Locked before a transaction begins, never inside one.
     memory: Mutex<Memory>,
     refusals: allow::Refusals,
+    turns: replies::Turns,
     topology: watch::Receiver<u64>,
     /// Sent when a state is gone.
     released: watch::Sender<()>,
@@ -114,6 +120,7 @@ impl Service {
             handle_key: HandleKey(key),
             memory: Mutex::new(Memory::new()),
             refusals: allow::Refusals::default(),
+            turns: replies::Turns::default(),
             topology: fleet.changes(),
             released: watch::Sender::new(()),
             deleted: Notify::new(),
@@ -125,6 +132,7 @@ impl Service {
         service.inherit_clients(volume).await?;
         service.spawn(async |service| service.sweep_files().await);
         service.spawn(async |service| service.sweep_clients().await);
+        service.spawn(async |service| service.sweep_replies().await);
         service.spawn(async |service| service.free_components().await);
         service.spawn(async |service| service.follow_topology().await);
         Ok(service)

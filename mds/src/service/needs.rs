@@ -30,12 +30,29 @@ const ANSWER_PATIENCE: Duration = Duration::from_secs(3);
 const FILES_AT_ONCE: usize = 64;
 
 /// How long one operation has left to wait.
-#[derive(Default)]
-pub(crate) struct Patience(Option<Instant>);
+pub(crate) struct Patience {
+    length: Duration,
+    deadline: Option<Instant>,
+}
+
+impl Default for Patience {
+    fn default() -> Self {
+        Self::of(PATIENCE)
+    }
+}
 
 impl Patience {
+    pub(crate) fn of(length: Duration) -> Self {
+        Self {
+            length,
+            deadline: None,
+        }
+    }
+
     fn deadline(&mut self) -> Instant {
-        *self.0.get_or_insert_with(|| Instant::now() + PATIENCE)
+        *self
+            .deadline
+            .get_or_insert_with(|| Instant::now() + self.length)
     }
 
     /// Waits a little before another try, or fails if the time is up.

@@ -47,6 +47,8 @@ pub(crate) enum TableId {
     Devices = 0x4b,
     DeviceNumbers = 0x4c,
     DeviceSubscriptions = 0x4d,
+    Replies = 0x58,
+    BlockedLocks = 0x59,
 }
 
 pub(crate) struct Table<K, V> {

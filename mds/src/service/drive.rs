@@ -1,0 +1,85 @@
+//! Taking a request through its steps and the waits between them, for every front end.
+
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+use weft_proto::{id::FileId, session::Waiter};
+
+use super::{Caller, Job, Need, Patience, Service, Step};
+use crate::{
+    error::{Error, Result},
+    replica::{Deposed, Ticket},
+};
+
+/// Why a step ended.
+pub(crate) enum Pause<T> {
+    Finished,
+    /// This is a resend of a request that is still running.
+    Behind(Waiter),
+    Blocked(Need),
+    Working(Job<T>),
+}
+
+/// A request under way.
+pub(crate) trait Request {
+    /// What its jobs give.
+    type Worked: Send + 'static;
+
+    /// Goes as far as it can without waiting. After a wait, it runs the same operation again,
+    /// unless it has been told how that [`ended`](Self::ended).
+    fn step(&mut self, step: &mut Step<'_, '_>) -> Pause<Self::Worked>;
+
+    fn waiter(&mut self) -> (&mut Caller, &mut Patience);
+
+    /// The operation that paused has got its job's result, or has failed while it waited.
+    fn ended(&mut self, result: Result<Self::Worked>);
+
+    /// What its steps have asked to be fenced.
+    fn fences(&self) -> &[FileId];
+}
+
+impl Service {
+    /// Returns when the reply may leave: every step has committed and every fence has been made.
+    pub(crate) async fn drive(self: &Arc<Self>, request: &mut impl Request) -> Result<(), Deposed> {
+        self.leader.room().await;
+        let mut tickets: Vec<Ticket> = Vec::new();
+        loop {
+            let (pause, ticket) = self.step(|step| request.step(step))?;
+            let (caller, patience) = request.waiter();
+            let ended = match pause {
+                Pause::Finished => {
+                    tickets.extend((!ticket.is_ready()).then_some(ticket));
+                    break;
+                }
+                Pause::Behind(original) => {
+                    original.wait().await;
+                    continue;
+                }
+                Pause::Blocked(need) => {
+                    tickets.push(ticket);
+                    let met = Box::pin(self.meet(need, caller, patience)).await?;
+                    met.err().map(Err)
+                }
+                Pause::Working(job) => match job.run(self.clone(), ticket.await?).await {
+                    Err(Error::Delay) => {
+                        caller.forget();
+                        patience.pause().await.err().map(Err)
+                    }
+                    result => Some(result),
+                },
+            };
+            if let Some(result) = ended {
+                request.ended(result);
+            }
+        }
+        // Dropping grants early does no harm, so the fences need not wait for the commit.
+        if !request.fences().is_empty() {
+            let fences = request.fences().iter().map(|file| self.fence(*file));
+            Box::pin(try_join_all(fences)).await?;
+        }
+        for ticket in tickets {
+            ticket.await?;
+        }
+        Ok(())
+    }
+}
