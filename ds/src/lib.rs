@@ -1,1 +1,30 @@
 //! Weft's data server.
+//!
+//! Requests come from clients (`nfs`, under `grants`) and from the metadata leader (`files`). Both
+//! reach a file through `stripe`, which has `copies` do each step on every member of the replica
+//! group. `store` keeps this server's components on a `disk`, and `heartbeat` keeps its lease.
+
+mod copies;
+mod disk;
+mod error;
+mod facts;
+mod files;
+mod grants;
+mod heartbeat;
+mod http;
+mod nfs;
+mod node;
+mod server;
+mod store;
+mod stripe;
+
+pub use server::{Config, Error, Server};
+
+/// A data server without sockets or a real disk, for Weft's simulation. It may change in any release.
+#[doc(hidden)]
+pub mod sim {
+    pub use crate::{
+        disk::MemoryDisk,
+        node::{Node, Options},
+    };
+}

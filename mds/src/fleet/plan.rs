@@ -148,7 +148,7 @@ impl<'a> Planner<'a> {
             let bytes = self.roster.group_bytes(group);
             let there = self.roster.group_report(id, group);
             load.bytes += bytes;
-            load.incoming_bytes += bytes.saturating_sub(there.map_or(0, |it| it.used_bytes));
+            load.incoming_bytes += bytes.saturating_sub(there.map_or(0, |it| it.used_bytes()));
             load.groups += 1;
         }
     }

@@ -21,7 +21,8 @@ pub(super) fn step(edit: &mut Edit, planner: &mut Planner<'_>) {
     // Sizes are known only from servers that report, and repair comes first.
     let is_known = |group: &ReplicaGroup| {
         let primary = DsId(group.primary);
-        group.members.is_empty() || planner.roster.group_report(primary, group).is_some()
+        let report = planner.roster.group_report(primary, group);
+        group.members.is_empty() || report.is_some_and(|report| report.used_bytes.is_some())
     };
     let all_live = (edit.servers.keys()).all(|&id| planner.roster.is_live(id, planner.now));
     if !all_live || !edit.groups.values().all(is_known) {

@@ -79,7 +79,7 @@ impl Roster {
     /// The size of one copy of the group.
     pub(super) fn group_bytes(&self, group: &ReplicaGroup) -> u64 {
         (group.member_ids())
-            .filter_map(|id| Some(self.group_report(id, group)?.used_bytes))
+            .filter_map(|id| self.group_report(id, group)?.used_bytes)
             .max()
             .unwrap_or(0)
     }

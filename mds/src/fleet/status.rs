@@ -95,7 +95,7 @@ impl Survey<'_> {
             nfs_address: server.nfs_address.clone(),
             zone: server.zone.clone(),
             state: state.into(),
-            used_bytes: groups.map(|group| group.used_bytes).sum(),
+            used_bytes: groups.map(|group| group.used_bytes()).sum(),
             space: self.roster.space(id),
             traffic: report.and_then(|report| report.traffic),
             version: report.map(|it| it.version.clone()).unwrap_or_default(),
@@ -104,7 +104,7 @@ impl Survey<'_> {
     }
 
     fn remaining_bytes(&self, group: &ReplicaGroup) -> u64 {
-        let held = |ds| (self.roster.group_report(DsId(ds), group)).map_or(0, |it| it.used_bytes);
+        let held = |ds| (self.roster.group_report(DsId(ds), group)).map_or(0, |it| it.used_bytes());
         let behind = (group.members.iter()).filter(|member| !member.in_sync && !member.leaving);
         behind
             .map(|member| held(group.primary).saturating_sub(held(member.ds)))

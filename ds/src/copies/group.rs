@@ -1,0 +1,167 @@
+//! What a data server knows of one replica group, and what it has to tell the leader about it.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use parking_lot::Mutex;
+use tokio::sync::RwLock;
+use weft_proto::{
+    control::v1::{GroupReport, ReplicaGroup, heartbeat_reply::Peer},
+    id::{DsId, Epoch, GroupId},
+};
+
+use super::link::Link;
+use crate::{disk::Key, error::Result, node::Core, store::WHOLE, stripe::REMOVE};
+
+pub(crate) struct Group {
+    pub id: GroupId,
+    /// Held shared while a component changes. A session starts with it held alone, so every
+    /// change is wholly before the session or wholly in it.
+    pub(super) gate: RwLock<()>,
+    pub(super) state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    /// `None` unless this server is a member.
+    pub record: Option<ReplicaGroup>,
+    /// The epoch of the record in the manifest.
+    pub stored: Epoch,
+    /// Set while this server is the primary.
+    pub tenure: Option<Epoch>,
+    /// The primary's dealings with each other member.
+    pub links: BTreeMap<DsId, Link>,
+    /// The session that another primary has with this server, and the count of faults at its start.
+    pub token: Option<(u64, u64)>,
+    is_discarding: bool,
+}
+
+impl State {
+    /// The record, if this server may act on it.
+    pub fn usable_record(&self) -> Option<&ReplicaGroup> {
+        (self.record.as_ref()).filter(|it| !it.restored && Epoch(it.epoch) <= self.stored)
+    }
+}
+
+impl Group {
+    pub fn note_stored(&self, epoch: Epoch) {
+        self.state.lock().stored = epoch;
+    }
+
+    /// Takes up the leader's latest word.
+    pub fn assign(
+        self: &Arc<Self>,
+        core: &Arc<Core>,
+        record: Option<&ReplicaGroup>,
+        peers: &[Peer],
+    ) {
+        let state = &mut *self.state.lock();
+        if state.record.as_ref().map(|it| it.tenure) != record.map(|it| it.tenure) {
+            state.token = None;
+            state.links.clear();
+            if state.tenure.is_some() {
+                core.demotions.fetch_add(1, Relaxed);
+            }
+        }
+        state.record = record.cloned();
+        let led = record.filter(|record| record.primary == core.id.0 && !record.restored);
+        state.tenure = led.map(|record| Epoch(record.tenure));
+        let Some(record) = led else {
+            return;
+        };
+        state.links.retain(|&id, _| record.member(id).is_some());
+        for member in record
+            .members
+            .iter()
+            .filter(|member| member.ds != core.id.0)
+        {
+            let peer = peers.iter().find(|peer| peer.ds == member.ds).cloned();
+            let link = state.links.entry(DsId(member.ds)).or_default();
+            link.update(core, self, record, member, peer.unwrap_or_default());
+        }
+        if record.handover {
+            core.nudge.notify_one();
+        }
+    }
+
+    pub fn break_sessions(&self) {
+        let state = self.state.lock();
+        let sessions = state.links.values().filter_map(Link::session);
+        sessions.for_each(|session| session.end());
+    }
+
+    /// `None` unless this server is a member. From now on it stands by what the report says.
+    pub fn report(&self) -> Option<GroupReport> {
+        let state = &mut *self.state.lock();
+        let record = state.record.as_ref()?;
+        let mut report = GroupReport {
+            epoch: record.epoch,
+            yielded: state.tenure.is_some() && record.handover,
+            ..GroupReport::default()
+        };
+        for (&id, link) in &mut state.links {
+            link.report(id, &mut report);
+        }
+        Some(report)
+    }
+}
+
+impl Core {
+    pub fn group_or_new(&self, id: GroupId) -> Arc<Group> {
+        let new = || Group {
+            id,
+            gate: RwLock::default(),
+            state: Mutex::default(),
+        };
+        (self
+            .groups
+            .write()
+            .entry(id)
+            .or_insert_with(|| Arc::new(new())))
+        .clone()
+    }
+
+    /// Starts to delete what this server holds of a group that has moved on.
+    pub fn discard(self: &Arc<Self>, id: GroupId) {
+        let (core, group) = (self.clone(), self.group_or_new(id));
+        if std::mem::replace(&mut group.state.lock().is_discarding, true) {
+            return;
+        }
+        self.env.spawn(async move {
+            if let Err(error) = core.empty(&group).await {
+                tracing::warn!(%id, "cannot delete a group that has moved on: {error}");
+            }
+            group.state.lock().is_discarding = false;
+        });
+    }
+
+    /// Stops as soon as this server is a member again.
+    async fn empty(&self, group: &Group) -> Result<()> {
+        let id = group.id;
+        // Changes that are under way could bring a component back.
+        drop(group.gate.write().await);
+        for name in self.store.list(id, None).await? {
+            let component = self.store.get(Key { group: id, name }).await?;
+            let _guard = component.lock(WHOLE).await;
+            let _gate = group.gate.read().await;
+            if group.state.lock().record.is_some() {
+                return Ok(());
+            }
+            component.apply(&[REMOVE]).await?;
+        }
+        let _gate = group.gate.write().await;
+        if group.state.lock().record.is_none() {
+            self.store
+                .on_disk(move |disk| disk.remove_group(id))
+                .await?;
+        }
+        let mut state = group.state.lock();
+        if state.record.is_none() {
+            state.stored = Epoch(0);
+            self.edit_manifest(|manifest| manifest.groups.retain(|record| record.id != id.0));
+        }
+        Ok(())
+    }
+}

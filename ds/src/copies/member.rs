@@ -1,0 +1,169 @@
+//! The `Copies` service: what a member does for its group's primary.
+//!
+//! Only the latest session is obeyed, so a call that was held up cannot undo a later one.
+
+use std::sync::Arc;
+
+use tonic::{Request, Response, Status};
+use weft_proto::{
+    control::v1::{
+        ApplyReply, ApplyRequest, ComponentName, FetchReply, FetchRequest, ListReply, ListRequest,
+        OpenReply, OpenRequest, Session, SummarizeReply, SummarizeRequest, SumsReply, SumsRequest,
+        copies_server::Copies,
+    },
+    id::GroupId,
+    rpc::IO_BYTES_MAX,
+};
+
+use super::{Group, check::BATCH};
+use crate::{
+    disk::{Key, Name},
+    error::{Error, Result},
+    node::{Core, Services},
+    store::{Component, layout},
+    stripe::SYNC,
+};
+
+/// The most names in one reply.
+const LIST_MAX: usize = 1 << 16;
+
+type Answer<T> = Result<Response<T>, Status>;
+
+impl Core {
+    async fn open_session(&self, request: OpenRequest) -> Result<u64> {
+        let group = self.groups.read().get(&GroupId(request.group)).cloned();
+        let group = group.ok_or(Error::NotPrimary)?;
+        let check = || {
+            let state = group.state.lock();
+            let record = state.record.as_ref().filter(|record| {
+                (record.primary, record.tenure) == (request.primary, request.tenure)
+            });
+            record.ok_or(Error::NotPrimary)?;
+            state.usable_record().ok_or(Error::Again)?;
+            Ok::<_, Error>(state)
+        };
+        drop(check()?);
+        let _gate = group.gate.write().await;
+        let token = self.env.random();
+        check()?.token = Some((token, self.store.faults()));
+        Ok(token)
+    }
+
+    /// The group, if the session is its latest and no data has been lost since it began.
+    fn in_session(&self, session: Option<Session>) -> Result<Arc<Group>> {
+        let Session { group, token } = session.unwrap_or_default();
+        let group = self.groups.read().get(&GroupId(group)).cloned();
+        let token = Some((token, self.store.faults()));
+        (group.filter(|group| group.state.lock().token == token)).ok_or(Error::Again)
+    }
+
+    async fn member_component(
+        &self,
+        session: Option<Session>,
+        name: Option<ComponentName>,
+    ) -> Result<Arc<Component>> {
+        let (group, name) = (
+            self.in_session(session)?.id,
+            name.unwrap_or_default().into(),
+        );
+        self.persist(|| self.store.get(Key { group, name })).await
+    }
+
+    async fn apply_for_primary(self: Arc<Self>, request: ApplyRequest) -> Result<()> {
+        let steps: Option<Vec<_>> = request.steps.into_iter().map(|step| step.action).collect();
+        let steps = steps.ok_or(Error::Invalid("a step is of an unknown kind"))?;
+        let component = self.member_component(request.session, request.name).await?;
+        let _guard = component.lock(Component::range_of(&steps)).await;
+        let group = self.in_session(request.session)?;
+        let _gate = group.gate.read().await;
+        self.in_session(request.session)?;
+        if request.keep_reserve {
+            component.check_room(&steps)?;
+        }
+        // To commit a component that is not here would be to vouch for data that is lost.
+        if steps == [SYNC] && !component.summary().exists {
+            return Err(Error::Damaged);
+        }
+        component.apply(&steps).await?;
+        self.in_session(request.session).map(drop)
+    }
+}
+
+#[tonic::async_trait]
+impl Copies for Services {
+    async fn open(&self, request: Request<OpenRequest>) -> Answer<OpenReply> {
+        let (core, request) = (&self.0, request.into_inner());
+        if request.member != core.id.0 {
+            return Err(Error::Invalid("another data server has that address now").into());
+        }
+        let token = core.persist(|| core.open_session(request)).await?;
+        let tight = core.store.is_tight();
+        Ok(Response::new(OpenReply { token, tight }))
+    }
+
+    async fn apply(&self, request: Request<ApplyRequest>) -> Answer<ApplyReply> {
+        (self
+            .0
+            .detach(self.0.clone().apply_for_primary(request.into_inner())))
+        .await?;
+        let tight = self.0.store.is_tight();
+        Ok(Response::new(ApplyReply { tight }))
+    }
+
+    async fn list(&self, request: Request<ListRequest>) -> Answer<ListReply> {
+        let ListRequest { session, after } = request.into_inner();
+        let group = self.0.in_session(session)?;
+        let names = self.0.store.list(group.id, after.map(Name::from)).await?;
+        Ok(Response::new(ListReply {
+            more: names.len() > LIST_MAX,
+            names: names.into_iter().take(LIST_MAX).map(Into::into).collect(),
+        }))
+    }
+
+    async fn summarize(&self, request: Request<SummarizeRequest>) -> Answer<SummarizeReply> {
+        let (core, request) = (self.0.clone(), request.into_inner());
+        let summarize = async move {
+            let mut summaries = Vec::new();
+            for name in request.names.into_iter().take(BATCH) {
+                let component = core.member_component(request.session, Some(name)).await?;
+                if request.verify {
+                    component.reload().await?;
+                }
+                summaries.push(component.summary());
+            }
+            Ok(SummarizeReply { summaries })
+        };
+        Ok(Response::new(self.0.detach(summarize).await?))
+    }
+
+    async fn sums(&self, request: Request<SumsRequest>) -> Answer<SumsReply> {
+        let request = request.into_inner();
+        let component = self
+            .0
+            .member_component(request.session, request.name)
+            .await?;
+        let sums = async move {
+            let _guard = component.lock(layout::window(request.offset)).await;
+            component.sums(request.offset, request.verify).await
+        };
+        Ok(Response::new(self.0.detach(sums).await?))
+    }
+
+    async fn fetch(&self, request: Request<FetchRequest>) -> Answer<FetchReply> {
+        let request = request.into_inner();
+        let component = self
+            .0
+            .member_component(request.session, request.name)
+            .await?;
+        let end = request
+            .offset
+            .saturating_add(request.length.min(IO_BYTES_MAX).into());
+        let range = request.offset..end.min(layout::window(request.offset).end);
+        let fetch = async move {
+            let _guard = component.lock(range.clone()).await;
+            component.fetch(range).await
+        };
+        let data = self.0.detach(fetch).await?;
+        Ok(Response::new(FetchReply { data }))
+    }
+}

@@ -1,0 +1,81 @@
+//! Keeps the copies of a replica group equal.
+//!
+//! The primary holds a *session* with each other member, and does every step on all of them under
+//! the lock of the range that the step changes. Any failure ends the session. In a new one nothing
+//! is taken for granted: each component is compared by checksum before it is used, and a pass in
+//! the background compares the rest. That one mechanism levels the copies after a crash, catches a
+//! member up, fills a new one, and scrubs.
+//!
+//! Invariants:
+//! - Nothing is acknowledged unless every *required* member has it: each that is in sync, and each
+//!   that the primary has reported as caught up and the leader has yet to rule on.
+//! - Locks are taken in this order: a component's `comparing`, a range, the group's gate.
+
+mod check;
+mod compare;
+mod group;
+mod link;
+mod member;
+mod primary;
+mod session;
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+pub(crate) use group::Group;
+use parking_lot::Mutex;
+pub(crate) use primary::Primary;
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, sleep_until},
+};
+
+/// How many members a server catches up at once.
+const CATCH_UPS_MAX: usize = 4;
+/// How many groups it levels at once, after a restart or a promotion.
+const LEVELLINGS_MAX: usize = 4;
+/// Time that the pace lets go unused can be made up, this far back.
+const BURST: Duration = Duration::from_millis(100);
+
+/// Limits on background work, so that clients come first.
+pub(crate) struct Repairs {
+    catch_ups: Semaphore,
+    levellings: Semaphore,
+    bytes_per_second: AtomicU64,
+    /// When the bytes that were sent so far are paid for.
+    paid_at: Mutex<Option<Instant>>,
+}
+
+impl Default for Repairs {
+    fn default() -> Self {
+        Self {
+            catch_ups: Semaphore::new(CATCH_UPS_MAX),
+            levellings: Semaphore::new(LEVELLINGS_MAX),
+            bytes_per_second: AtomicU64::new(0),
+            paid_at: Mutex::default(),
+        }
+    }
+}
+
+impl Repairs {
+    /// Zero means no limit.
+    pub fn set_rate(&self, bytes_per_second: u64) {
+        self.bytes_per_second.store(bytes_per_second, Relaxed);
+    }
+
+    /// Waits for as long as `bytes` take at the set rate.
+    async fn pace(&self, bytes: u64) {
+        let (rate, now) = (self.bytes_per_second.load(Relaxed), Instant::now());
+        if rate == 0 || bytes == 0 {
+            return;
+        }
+        let paid_at = {
+            let mut paid_at = self.paid_at.lock();
+            let start = (*paid_at).max(now.checked_sub(BURST)).unwrap_or(now);
+            *paid_at.insert(start + Duration::from_secs_f64(bytes as f64 / rate as f64))
+        };
+        sleep_until(paid_at).await;
+    }
+}

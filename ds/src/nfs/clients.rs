@@ -1,0 +1,181 @@
+//! Client ids and sessions on a data server (RFC 5661, sections 18.35 to 18.37 and 18.50).
+//!
+//! They hold no state of value, so they never expire: when there are too many, the least recently
+//! used goes, and its client makes a new one.
+
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
+
+use bytes::Bytes;
+use hashlink::LinkedHashMap;
+use parking_lot::Mutex;
+use weft_proto::{
+    env::Env,
+    nfs4::{
+        CreateSessionArgs, CreateSessionRes, ExchangeIdArgs, ProtectArgs, SessionId, Status,
+        Verifier, exchange, session_flag,
+    },
+    session::{self, Slots},
+};
+
+const CLIENTS_MAX: usize = 16_384;
+const SESSIONS_PER_CLIENT_MAX: usize = 4;
+/// Enough for the reply to a WRITE or a COMMIT.
+const CACHED_BYTES_MAX: u32 = 512;
+
+pub(super) struct Session {
+    pub client: u64,
+    pub owner: Bytes,
+    pub slots: Mutex<Slots>,
+}
+
+struct Client {
+    /// A client cannot disturb one at another address by giving the same owner.
+    name: (IpAddr, Bytes),
+    verifier: Verifier,
+    /// The last CREATE_SESSION. The client is confirmed once there is one.
+    created: Option<CreateSessionRes>,
+    /// The oldest first.
+    sessions: Vec<(SessionId, Arc<Session>)>,
+}
+
+#[derive(Default)]
+pub(super) struct Clients {
+    /// The least recently used first.
+    by_id: LinkedHashMap<u64, Client>,
+    by_name: BTreeMap<(IpAddr, Bytes), u64>,
+}
+
+/// A session id is its client's id and then a random number.
+fn client_of(session: &SessionId) -> u64 {
+    (u128::from_be_bytes(*session) >> 64) as u64
+}
+
+impl Client {
+    fn next_sequence(&self) -> u32 {
+        self.created.map_or(1, |it| it.sequence.wrapping_add(1))
+    }
+}
+
+impl Clients {
+    /// Gives the client's id, its next sequence number, and whether it is confirmed.
+    pub fn exchange(
+        &mut self,
+        env: &Env,
+        address: IpAddr,
+        args: &ExchangeIdArgs,
+    ) -> Result<(u64, u32, bool), Status> {
+        if args.flags & !exchange::ARGUMENT_MASK != 0 {
+            return Err(Status::Inval);
+        }
+        match args.protect {
+            ProtectArgs::None => {}
+            ProtectArgs::MachineCredential(_) => return Err(Status::Inval),
+            ProtectArgs::Ssv(_) => return Err(Status::EncrAlgUnsupp),
+        }
+        // A copy, so as not to keep the whole request's buffer.
+        let name = (address, Bytes::copy_from_slice(&args.owner.id));
+        let known = self.by_name.get(&name).copied();
+        let confirmed = known
+            .and_then(|id| Some((id, self.by_id.get(&id)?)))
+            .filter(|(_, client)| client.created.is_some());
+        let is_update = args.flags & exchange::UPD_CONFIRMED_REC_A != 0;
+        match confirmed {
+            Some((id, client)) if client.verifier == args.owner.verifier => {
+                return Ok((id, client.next_sequence(), true));
+            }
+            Some(_) if is_update => return Err(Status::NotSame),
+            None if is_update => return Err(Status::NoEnt),
+            _ => {}
+        }
+        let is_full = self.by_id.len() >= CLIENTS_MAX;
+        let oldest = self.by_id.front().map(|(&id, _)| id).filter(|_| is_full);
+        if let Some(id) = known.or(oldest) {
+            self.forget(id);
+        }
+        let id = env.random();
+        self.by_name.insert(name.clone(), id);
+        let client = Client {
+            name,
+            verifier: args.owner.verifier,
+            created: None,
+            sessions: Vec::new(),
+        };
+        let sequence = client.next_sequence();
+        self.by_id.insert(id, client);
+        Ok((id, sequence, false))
+    }
+
+    pub fn create_session(
+        &mut self,
+        env: &Env,
+        args: &CreateSessionArgs,
+    ) -> Result<CreateSessionRes, Status> {
+        let client = self
+            .by_id
+            .to_back(&args.client)
+            .ok_or(Status::StaleClientId)?;
+        if let Some(created) = client.created.filter(|it| it.sequence == args.sequence) {
+            return Ok(created);
+        }
+        if args.sequence != client.next_sequence() {
+            return Err(Status::SeqMisordered);
+        }
+        if args.flags & !session_flag::ARGUMENT_MASK != 0 {
+            return Err(Status::Inval);
+        }
+        let (mut fore, back) = session::negotiate(&args.fore, &args.back)?;
+        fore.max_response_cached = fore.max_response_cached.min(CACHED_BYTES_MAX);
+        let id = (u128::from(args.client) << 64 | u128::from(env.random())).to_be_bytes();
+        if client.sessions.len() == SESSIONS_PER_CLIENT_MAX {
+            client.sessions.remove(0);
+        }
+        let session = Session {
+            client: args.client,
+            owner: client.name.1.clone(),
+            slots: Mutex::new(Slots::new(fore)),
+        };
+        client.sessions.push((id, Arc::new(session)));
+        // A data server never calls back, so it takes no backchannel.
+        Ok(*client.created.insert(CreateSessionRes {
+            session: id,
+            sequence: args.sequence,
+            flags: 0,
+            fore,
+            back,
+        }))
+    }
+
+    pub fn session(&mut self, id: &SessionId) -> Result<Arc<Session>, Status> {
+        let client = self.by_id.to_back(&client_of(id));
+        let session = client.and_then(|client| client.sessions.iter().find(|it| it.0 == *id));
+        Ok(session.ok_or(Status::BadSession)?.1.clone())
+    }
+
+    pub fn destroy_session(&mut self, id: &SessionId) -> Result<(), Status> {
+        self.session(id)?;
+        if let Some(client) = self.by_id.get_mut(&client_of(id)) {
+            client.sessions.retain(|it| it.0 != *id);
+        }
+        Ok(())
+    }
+
+    pub fn destroy_client(&mut self, id: u64) -> Result<(), Status> {
+        if !self
+            .by_id
+            .get(&id)
+            .ok_or(Status::StaleClientId)?
+            .sessions
+            .is_empty()
+        {
+            return Err(Status::ClientIdBusy);
+        }
+        self.forget(id);
+        Ok(())
+    }
+
+    fn forget(&mut self, id: u64) {
+        if let Some(client) = self.by_id.remove(&id) {
+            self.by_name.remove(&client.name);
+        }
+    }
+}

@@ -1,0 +1,322 @@
+//! The components on one disk: a bounded cache of open ones, and the housekeeping for them.
+//!
+//! A component is closed only once it is synced, so that a failure to write it back is seen.
+
+mod component;
+mod header;
+pub(crate) mod layout;
+mod ranges;
+mod sums;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+pub(crate) use component::{Component, WHOLE};
+use parking_lot::Mutex;
+pub(crate) use sums::BAD;
+use tokio::{
+    sync::Notify,
+    time::{sleep, timeout},
+};
+use weft_proto::{control::v1::DiskSpace, env::Env, id::GroupId};
+
+use crate::{
+    disk::{Disk, Key, Name},
+    error::{Error, Result},
+};
+
+const TICK: Duration = Duration::from_secs(1);
+/// A component is sealed after this many seconds without a change, and one more for each GiB,
+/// since sealing reads all its checksums.
+const SEAL_SECONDS: u64 = 2;
+/// One that keeps changing is hashed this often, while its data is still in memory.
+const HASH_SECONDS: u64 = 5;
+/// One that nobody uses is closed after this long.
+const CLOSE_SECONDS: u64 = 30;
+/// Measuring the groups takes at most one part in this many of one thread's time.
+const MEASURE_DUTY: u32 = 50;
+/// With less room than this, a member is asked before its primary writes.
+const TIGHT_BYTES: u64 = 1 << 30;
+
+/// What the components share.
+pub(crate) struct Volume {
+    env: Env,
+    disk: Arc<dyn Disk>,
+    /// A coarse clock, which starts above zero.
+    seconds: AtomicU64,
+    write_counter: AtomicU64,
+    faults: AtomicU64,
+    on_fault: Arc<Notify>,
+    /// An estimate, lowered by writes between looks at the disk.
+    available_bytes: AtomicU64,
+    /// Groups whose size may have changed since they were measured.
+    changed_groups: Mutex<BTreeSet<GroupId>>,
+}
+
+impl Volume {
+    fn seconds(&self) -> u64 {
+        self.seconds.load(Relaxed)
+    }
+
+    /// It starts at random, so no value comes twice, even after a crash.
+    fn next_write_counter(&self) -> u64 {
+        self.write_counter.fetch_add(1, Relaxed)
+    }
+
+    fn faults(&self) -> u64 {
+        self.faults.load(Relaxed)
+    }
+
+    fn fault(&self, Key { group, name }: Key, error: &io::Error) {
+        self.faults.fetch_add(1, Relaxed);
+        self.on_fault.notify_one();
+        let Name { file, stripe } = name;
+        tracing::error!("cannot store groups/{group}/{file}.{stripe}: {error}; check the disk");
+    }
+
+    fn note_group(&self, group: GroupId) {
+        self.changed_groups.lock().insert(group);
+    }
+
+    /// The disk's space, less a reserve for checksums, copies in flight and the manifest.
+    fn space(&self) -> Option<DiskSpace> {
+        let mut space = self.disk.space().ok()?;
+        let least = (space.total_bytes / 16).min(64 << 20);
+        let reserve = (space.total_bytes / 50).clamp(least, 1 << 30);
+        space.available_bytes = space.available_bytes.saturating_sub(reserve);
+        self.available_bytes.store(space.available_bytes, Relaxed);
+        Some(space)
+    }
+
+    fn take_room(&self, bytes: u64) -> bool {
+        let take =
+            || (self.available_bytes).fetch_update(Relaxed, Relaxed, |it| it.checked_sub(bytes));
+        take().is_ok() || self.space().is_none() || take().is_ok()
+    }
+}
+
+pub(crate) struct Store {
+    volume: Arc<Volume>,
+    open: Mutex<BTreeMap<Key, Arc<Component>>>,
+    crowded: Notify,
+    thinned: Notify,
+    used_bytes: Mutex<BTreeMap<GroupId, u64>>,
+}
+
+impl Store {
+    /// `on_fault` is notified when [`Self::faults`] rises.
+    pub fn start(env: &Env, disk: Arc<dyn Disk>, on_fault: Arc<Notify>) -> Arc<Self> {
+        let store = Arc::new(Self {
+            volume: Arc::new(Volume {
+                env: env.clone(),
+                disk,
+                seconds: AtomicU64::new(env.uptime().as_secs() + 1),
+                write_counter: AtomicU64::new(env.random()),
+                faults: AtomicU64::new(0),
+                on_fault,
+                available_bytes: AtomicU64::new(0),
+                changed_groups: Mutex::default(),
+            }),
+            open: Mutex::default(),
+            crowded: Notify::new(),
+            thinned: Notify::new(),
+            used_bytes: Mutex::default(),
+        });
+        env.spawn(store.clone().keep_house());
+        env.spawn(store.clone().measure());
+        store
+    }
+
+    /// How often the disk has failed to store something. Unstable data may have been lost each time.
+    pub fn faults(&self) -> u64 {
+        self.volume.faults()
+    }
+
+    pub fn space(&self) -> Option<DiskSpace> {
+        self.volume.space()
+    }
+
+    pub fn is_tight(&self) -> bool {
+        self.volume.available_bytes.load(Relaxed) < TIGHT_BYTES
+    }
+
+    /// What a group takes on disk, a moment ago. `None` until it has been measured.
+    pub fn used_bytes(&self, group: GroupId) -> Option<u64> {
+        let bytes = self.used_bytes.lock().get(&group).copied();
+        bytes.or_else(|| {
+            self.volume.note_group(group);
+            None
+        })
+    }
+
+    /// Runs `work` on the disk, away from the async threads.
+    pub async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let disk = self.volume.disk.clone();
+        self.volume.env.blocking(move || work(&*disk)).await
+    }
+
+    /// The group's components above `after`, in order.
+    pub async fn list(&self, group: GroupId, after: Option<Name>) -> Result<Vec<Name>> {
+        let list = self.on_disk(move |disk| {
+            let mut names = disk.list(group)?;
+            names.retain(|&name| Some(name) > after);
+            names.sort_unstable();
+            Ok(names)
+        });
+        Ok(list.await?)
+    }
+
+    /// The component, whether or not it exists.
+    pub async fn get(&self, key: Key) -> Result<Arc<Component>> {
+        let component = match self.entry(key) {
+            Some(component) => component,
+            None => {
+                let mut thinned = pin!(self.thinned.notified());
+                thinned.as_mut().enable();
+                self.crowded.notify_one();
+                let _ = timeout(TICK, thinned).await;
+                self.entry(key).ok_or(Error::Again)?
+            }
+        };
+        component.touch();
+        if !component.loaded.initialized() {
+            let load = || component.blocking(Component::load);
+            component.loaded.get_or_try_init(load).await?;
+        }
+        Ok(component)
+    }
+
+    /// `None` if the cache is full.
+    fn entry(&self, key: Key) -> Option<Arc<Component>> {
+        let mut open = self.open.lock();
+        if let Some(component) = open.get(&key) {
+            return Some(component.clone());
+        }
+        let limit = self.volume.disk.open_files_max();
+        if open.len() >= limit * 3 / 4 {
+            self.crowded.notify_one();
+        }
+        let new = || Arc::new(Component::new(key, self.volume.clone()));
+        (open.len() < limit).then(|| open.entry(key).or_insert_with(new).clone())
+    }
+
+    /// Seals what it can within `patience`, so that the next start has less to doubt.
+    pub async fn close(self: &Arc<Self>, patience: Duration) {
+        let (this, env) = (self.clone(), self.volume.env.clone());
+        let deadline = env.uptime() + patience;
+        let work = move || {
+            let may_go_on = || env.uptime() < deadline;
+            let components = std::mem::take(&mut *this.open.lock());
+            for component in components.values().take_while(|_| may_go_on()) {
+                let _ = (component.hash_dirty(&may_go_on)).and_then(|()| component.seal());
+            }
+        };
+        let _ = timeout(patience, self.volume.env.blocking(work)).await;
+    }
+
+    async fn keep_house(self: Arc<Self>) {
+        let env = self.volume.env.clone();
+        loop {
+            let _ = timeout(TICK, self.crowded.notified()).await;
+            if !self.open.lock().is_empty() {
+                let this = self.clone();
+                env.blocking(move || this.sweep()).await;
+            }
+        }
+    }
+
+    /// Hashes, seals and closes the components that are due, the least recently used first.
+    fn sweep(&self) {
+        let mut keys: Vec<_> = (self.open.lock().iter())
+            .map(|(&key, component)| (component.used.load(Relaxed), key))
+            .collect();
+        keys.sort_unstable();
+        let mut excess = (keys.len()).saturating_sub(self.volume.disk.open_files_max() / 2);
+        for (used, key) in keys {
+            let Some(component) = self.open.lock().get(&key).cloned() else {
+                continue;
+            };
+            let unused = self.volume.seconds().saturating_sub(used);
+            let is_absent = !component.summary().exists;
+            let closes =
+                excess > 0 || unused >= CLOSE_SECONDS || is_absent && unused >= SEAL_SECONDS;
+            if let Err(error) = self.settle(&component, closes) {
+                tracing::debug!(?key, "cannot seal a component: {error}");
+            }
+            if closes && component.sync().is_ok() && self.evict(&component) {
+                excess = excess.saturating_sub(1);
+                self.thinned.notify_waiters();
+            }
+        }
+    }
+
+    fn settle(&self, component: &Component, closes: bool) -> Result<()> {
+        let (now, state) = (self.volume.seconds(), component.state.lock());
+        if state.damaged || !state.unsealed && state.synced == state.changes {
+            return Ok(());
+        }
+        let idle = now.saturating_sub(state.changed_at);
+        let seals = closes || idle >= SEAL_SECONDS + (state.length >> 30).min(CLOSE_SECONDS);
+        let hashes = seals
+            || idle > 0 && state.synced == state.changes
+            || now >= state.hashed_at + HASH_SECONDS;
+        drop(state);
+        if hashes {
+            component.hash_dirty(&|| true)?;
+            self.volume.note_group(component.key.group);
+        }
+        if seals {
+            component.seal().and_then(|()| component.sync())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Takes a component out of the cache, if only the cache and the caller hold it.
+    fn evict(&self, component: &Arc<Component>) -> bool {
+        let mut open = self.open.lock();
+        let is_free = Arc::strong_count(component) == 2 && {
+            let state = component.state.lock();
+            state.synced == state.changes
+        };
+        is_free && open.remove(&component.key).is_some()
+    }
+
+    /// Moves the coarse clock, and keeps `used_bytes` fresh.
+    async fn measure(self: Arc<Self>) {
+        let env = self.volume.env.clone();
+        let clock = async {
+            loop {
+                (self.volume.seconds).store(env.uptime().as_secs() + 1, Relaxed);
+                sleep(TICK).await;
+            }
+        };
+        let sizes = async {
+            loop {
+                let started = env.uptime();
+                let groups = std::mem::take(&mut *self.volume.changed_groups.lock());
+                for group in groups {
+                    if let Ok(bytes) = self.on_disk(move |disk| disk.used_bytes(group)).await {
+                        self.used_bytes.lock().insert(group, bytes);
+                    }
+                }
+                let pause = (env.uptime() - started) * MEASURE_DUTY;
+                sleep(pause.clamp(TICK, 3600 * TICK)).await;
+            }
+        };
+        futures_util::future::join(clock, sizes).await;
+    }
+}

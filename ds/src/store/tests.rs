@@ -1,0 +1,1 @@
+//! Crashes, failed syncs, full disks and damage, on a simulated disk.
