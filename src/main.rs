@@ -3,7 +3,6 @@
 //! Each verb is a file in `verbs`. Output goes through `terminal`, which neither panics on a
 //! closed pipe nor lets text from the network steer the terminal.
 #![deny(clippy::print_stdout, clippy::print_stderr)]
-#![allow(dead_code, unused_macros)]
 
 #[macro_use]
 mod terminal;

@@ -16,10 +16,13 @@ pub fn read(path: &Path, known: &BTreeSet<&str>) -> Result<BTreeMap<String, Sett
     let text = text::read(path)?;
     let place = |offset| format!("{}, line {}", path.display(), text::line_at(&text, offset));
     let table = DeTable::parse(&text).map_err(|error| {
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = text.lines().nth(text::line_at(&text, offset) - 1);
+        let reason = error.message().trim().replace('\n', ", ");
         anyhow!(
-            "{}: {}; write each setting as key = \"value\"",
-            place(error.span().map_or(0, |span| span.start)),
-            error.message().trim().replace('\n', ", ")
+            "{}: {reason}; {}",
+            place(offset),
+            advice(line.unwrap_or_default())
         )
     })?;
     let mut entries: Vec<_> = table.get_ref().iter().collect();
@@ -51,6 +54,17 @@ pub fn read(path: &Path, known: &BTreeSet<&str>) -> Result<BTreeMap<String, Sett
         );
     }
     Ok(settings)
+}
+
+/// Text pasted from a document may only look like TOML.
+fn advice(line: &str) -> &'static str {
+    if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
+        "the line has a no-break or other special space; type a plain one"
+    } else if line.contains(['“', '”', '‘', '’']) {
+        "the line has curly quotes; type straight ones"
+    } else {
+        "write each setting as key = \"value\""
+    }
 }
 
 fn nearest<'a>(key: &str, known: &BTreeSet<&'a str>) -> &'a str {

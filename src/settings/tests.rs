@@ -110,7 +110,17 @@ fn a_mistake_in_the_file_is_named_with_its_line() {
             format!("weft.toml, line 3: {message}")
         );
     }
-    assert!(serve(b"\ndir = /srv", &[], &[]).starts_with("weft.toml, line 2: "));
+    for (file, advice) in [
+        ("\ndir = /srv", "key = \"value\""),
+        ("\ndir =\u{a0}'a'", "no-break"),
+        ("\ndir = “a”", "curly quotes"),
+    ] {
+        let error = serve(file.as_bytes(), &[], &[]);
+        assert!(
+            error.starts_with("weft.toml, line 2: ") && error.contains(advice),
+            "{error}"
+        );
+    }
 }
 
 #[test]

@@ -3,10 +3,12 @@
 mod bench;
 mod clients;
 mod completions;
+mod ds;
 mod files;
 mod mds;
 mod status;
 mod striping;
+mod up;
 
 macro_rules! verbs {
     ($($variant:ident => $($module:ident)::+,)+) => {
@@ -27,7 +29,9 @@ macro_rules! verbs {
 
 // In the order of `weft --help`, which shows the comment on each `Args`.
 verbs! {
+    Up => up,
     Mds => mds,
+    Ds => ds,
     Status => status,
     Clients => clients,
     Policy => striping::policy,
@@ -41,6 +45,6 @@ verbs! {
 
 impl Verb {
     pub fn is_server(&self) -> bool {
-        matches!(self, Self::Mds(_))
+        matches!(self, Self::Up(_) | Self::Mds(_) | Self::Ds(_))
     }
 }

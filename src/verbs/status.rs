@@ -143,7 +143,7 @@ fn host(address: &str, default_port: u16) -> String {
 impl Mds {
     fn new(mds: MdsStatus) -> Self {
         Self {
-            id: mds.id.to_string(),
+            id: format!("{:016x}", mds.id),
             host: host(&mds.address, port::MDS_GRPC),
             role: match mds.role() {
                 MdsRole::Leader => "leader",
@@ -217,7 +217,7 @@ impl Report {
         }
         warnings.extend(fleet.warnings);
         Self {
-            cluster: status.cluster.to_string(),
+            cluster: format!("{:016x}", status.cluster),
             healthy,
             leader: status.leader.map(|leader| host(&leader, port::MDS_GRPC)),
             term: status.term,
