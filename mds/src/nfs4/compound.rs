@@ -7,23 +7,24 @@ use std::sync::Arc;
 
 use weft_proto::{
     id::FileId,
-    nfs4::{Failure, Op, OpBody, OpCode, Reply, Request, Res, Stateid, Status},
+    nfs4::{ChannelAttrs, Failure, Op, OpBody, OpCode, Reply, Request, Res, Stateid, Status},
     rpc::{self, Call, Refusal},
 };
 
 use super::{
     sequence::Slot,
     status::{Answer, Halt, Outcome, status_of},
+    v40::{self, Turn},
 };
 use crate::{
     error::Error,
     fs::{Inode, User},
     replica::Deposed,
-    service::{self, Authority, Caller, Certainty, Patience, Service, Step},
+    service::{self, Authority, CallKey, Caller, Certainty, Patience, Service, Step},
     state::{ClientId, State, StateRef, session::Cursor},
 };
 
-const MINOR_VERSIONS: std::ops::RangeInclusive<u32> = 1..=2;
+const MINOR_VERSIONS: std::ops::RangeInclusive<u32> = 0..=2;
 
 pub(super) struct Compound {
     pub(super) call: Call,
@@ -31,6 +32,9 @@ pub(super) struct Compound {
     pub(super) reply: Reply,
     pub(super) caller: Caller,
     pub(super) slot: Option<Slot>,
+    /// For NFSv4.0: where the reply is cached, and the owners whose turn the running operation is.
+    pub(super) cache_key: Option<CallKey>,
+    pub(super) turns: Vec<Turn>,
     pub(super) current: Option<Cursor>,
     pub(super) saved: Option<Cursor>,
     pub(super) fences: Vec<FileId>,
@@ -103,6 +107,8 @@ impl Compound {
             reply: Reply::new(&request.tag),
             caller: Caller::new(user),
             slot: None,
+            cache_key: (request.minor_version == 0).then(|| CallKey::of(&call)),
+            turns: Vec::new(),
             current: None,
             saved: None,
             fences: Vec::new(),
@@ -116,6 +122,10 @@ impl Compound {
     }
 
     async fn run(&mut self, service: &Arc<Service>) -> Result<(), Deposed> {
+        let _alone = match self.cache_key {
+            Some(key) => Some(service.take_turn(key).await),
+            None => None,
+        };
         service.drive(self).await?;
         self.release_slot(service);
         Ok(())
@@ -138,13 +148,14 @@ impl Compound {
             };
             let outcome = match self.ended.take() {
                 Some(ended) => ended.map(Answer::Ready).map_err(Halt::Failed),
+                None if self.is_v40() => step.attempt(|step| self.dispatch_v40(step, &op)),
                 None => step.attempt(|step| self.dispatch(step, &op)),
             };
             let pause = match outcome {
                 Err(Halt::Blocked(need)) => Pause::Blocked(need),
                 Ok(Answer::Later(job)) => Pause::Working(job),
                 ended => {
-                    self.conclude(op.code(), ended);
+                    self.conclude(step, op.code(), ended);
                     continue;
                 }
             };
@@ -154,21 +165,33 @@ impl Compound {
         Pause::Finished
     }
 
-    fn conclude(&mut self, code: OpCode, outcome: Outcome) {
-        match outcome {
-            Ok(Answer::Ready(result)) => self.reply.push(&result),
-            Ok(Answer::Refused(failure)) | Err(Halt::Failed(failure)) => {
-                self.reply.fail(code, failure)
+    fn conclude(&mut self, step: &mut Step<'_, '_>, code: OpCode, outcome: Outcome) {
+        let ended = match outcome {
+            Ok(Answer::Ready(result)) => Some(Ok(result)),
+            Ok(Answer::Refused(failure)) | Err(Halt::Failed(failure)) => Some(Err(failure)),
+            _ => None,
+        };
+        if let Some(mut ended) = ended {
+            if self.is_v40() {
+                self.end_v40(step, code, &mut ended);
             }
-            _ => {}
+            match ended {
+                Ok(result) => self.reply.push(&result),
+                Err(failure) => self.reply.fail(code, failure),
+            }
         }
-        if let Some(slot) = &self.slot
-            && let Err(status) = slot
-                .limits
-                .check_reply(self.reply.size(), slot.args.cache_this)
+        if let Some((limits, cached)) = self.limits()
+            && let Err(status) = limits.check_reply(self.reply.size(), cached)
         {
             self.reply.pop();
-            self.reply.fail(code, status);
+            self.reply.fail(
+                code,
+                if self.is_v40() {
+                    Status::Resource
+                } else {
+                    status
+                },
+            );
         }
         tracing::trace!(?code, status = ?self.reply.status(), xid = self.call.xid, "ran an operation");
         use OpCode::{
@@ -196,12 +219,19 @@ impl Compound {
         }
     }
 
+    /// The limits on the reply, and whether the client wants it cached.
+    fn limits(&self) -> Option<(&ChannelAttrs, bool)> {
+        match &self.slot {
+            Some(slot) => Some((&slot.limits, slot.args.cache_this)),
+            None => self.is_v40().then_some((&v40::LIMITS, false)),
+        }
+    }
+
     /// How many more bytes the reply may take.
     pub(super) fn room(&self) -> usize {
         let room = self
-            .slot
-            .as_ref()
-            .map_or(0, |slot| slot.limits.reply_room(slot.args.cache_this));
+            .limits()
+            .map_or(0, |(limits, cached)| limits.reply_room(cached));
         room.saturating_sub(self.reply.size())
     }
 
@@ -238,8 +268,16 @@ impl Compound {
     /// The state that a stateid names, where only a real one will do (RFC 5661, 8.2.3).
     pub(super) fn named(&self, stateid: &Stateid) -> Outcome<StateRef> {
         let state = match *stateid {
-            Stateid::CURRENT => self.current.and_then(|cursor| cursor.state),
+            Stateid::CURRENT if !self.is_v40() => self.current.and_then(|cursor| cursor.state),
             _ if stateid.is_special() => None,
+            // In NFSv4.0 a version of 0 is merely one before the first.
+            Stateid { seqid: 0, other } if self.is_v40() => service::state_of(
+                self.client()?,
+                &Stateid {
+                    seqid: u32::MAX,
+                    other,
+                },
+            ),
             _ => service::state_of(self.client()?, stateid),
         };
         Ok(state.ok_or(Status::BadStateid)?)

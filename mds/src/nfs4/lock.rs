@@ -77,7 +77,7 @@ impl Compound {
             (state.file, open),
             (state.client, &owner),
             range,
-            args.kind.waits(),
+            args.kind.waits() && !self.is_v40(),
         )? {
             Ok(locked) => Ok(Res::Lock(self.set_state(Some(locked))?).into()),
             Err(conflict) => Ok(Answer::Refused(denied(conflict))),

@@ -1,4 +1,4 @@
-//! The NFSv4.1 and 4.2 front end: it turns operations into calls on the service, and back.
+//! The NFSv4 front end: it turns operations into calls on the service, and back.
 //!
 //! `compound` runs a request, and `dispatch` says which file has each operation.
 
@@ -16,6 +16,7 @@ mod sequence;
 mod session;
 mod set_attributes;
 mod status;
+mod v40;
 mod xattr;
 
 #[cfg(test)]

@@ -107,9 +107,9 @@ impl Compound {
         Ok(Res::SecInfoNoName(self.flavors()).into())
     }
 
-    /// Both SECINFO operations use up the current file handle (RFC 5661, 2.6.3.1.1.8).
+    /// From NFSv4.1 on, both SECINFO operations use up the current file handle (RFC 5661, 2.6.3.1.1.8).
     fn flavors(&mut self) -> Vec<SecInfo> {
-        self.current = None;
+        self.current = self.current.filter(|_| self.is_v40());
         vec![SecInfo::Flavor(flavor::SYS), SecInfo::Flavor(flavor::NONE)]
     }
 

@@ -55,7 +55,14 @@ impl Compound {
             reservation(args.share_access, args.share_deny)?,
             wish(args.share_access)?,
         );
+        require(
+            !self.is_v40() || args.share_access & WISH_BITS == 0,
+            Status::Inval,
+        )?;
         let (name, under) = match &args.claim {
+            Claim::Fh | Claim::DelegCurFh(_) | Claim::DelegPrevFh if self.is_v40() => {
+                return Err(Status::BadXdr.into());
+            }
             Claim::Null(name) => (Some(name), None),
             Claim::Fh => (None, None),
             Claim::DelegateCur { stateid, name } => (Some(name), Some(self.named(stateid)?)),
@@ -66,7 +73,7 @@ impl Compound {
         };
         self.require_reclaims_done(step)?;
         let (target, attrs_set) = self.target(step, name, args.create.as_ref())?;
-        let wish = if under.is_some() {
+        let wish = if under.is_some() || self.is_v40() {
             Wish::default()
         } else {
             wish
@@ -79,9 +86,10 @@ impl Compound {
             wish,
         )?;
 
-        let mut flags = open_result::LOCKTYPE_POSIX
-            | open_result::PRESERVE_UNLINKED
-            | open_result::MAY_NOTIFY_LOCK;
+        let mut flags = open_result::LOCKTYPE_POSIX;
+        if !self.is_v40() {
+            flags |= open_result::PRESERVE_UNLINKED | open_result::MAY_NOTIFY_LOCK;
+        }
         self.set_file(target.inode.id);
         // With no open, what follows in this request goes on under the delegation.
         let mut stateid = self.set_state(
@@ -130,6 +138,10 @@ impl Compound {
             Some(CreateHow::Exclusive41 { verifier, attrs }) => {
                 (IfTaken::Verify(u64::from_be_bytes(*verifier)), attrs)
             }
+            Some(CreateHow::Exclusive(verifier)) if self.is_v40() => (
+                IfTaken::Verify(u64::from_be_bytes(*verifier)),
+                &Fattr::default(),
+            ),
             // RFC 5661, 18.16.3 forbids it on a pNFS metadata server.
             Some(CreateHow::Exclusive(_)) => return Err(Status::Inval.into()),
         };
@@ -201,7 +213,13 @@ impl Compound {
         let state = self.state(step, stateid)?;
         require(state.as_open().is_some(), Status::BadStateid)?;
         step.release(&state)?;
-        Ok(Res::Close(self.set_state(None)?).into())
+        let ended = self.set_state(None)?;
+        // NFSv4.0 has no stateid that stands for none.
+        let next = Stateid {
+            seqid: stateid.seqid.wrapping_add(1),
+            ..*stateid
+        };
+        Ok(Res::Close(if self.is_v40() { next } else { ended }).into())
     }
 
     pub(super) fn deleg_return(&self, step: &mut Step<'_, '_>, stateid: &Stateid) -> Outcome {

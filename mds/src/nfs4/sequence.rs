@@ -25,6 +25,12 @@ impl Compound {
     /// Deals with the first operation's place in a session. Gives a pause unless operations are
     /// left to run.
     pub(super) fn begin(&mut self, step: &mut Step<'_, '_>) -> Option<Pause> {
+        if let Some(key) = &self.cache_key {
+            let earlier = step
+                .earlier_progress(key)
+                .filter(|earlier| !earlier.reply.is_empty());
+            return self.resume(earlier?);
+        }
         let first = self.request.peek()?;
         let refusal = match first {
             OpCode::Illegal => return None,
@@ -124,25 +130,24 @@ impl Compound {
     }
 
     pub(super) fn store_progress(&mut self, step: &mut Step<'_, '_>, finished: bool) {
-        let reply = self.reply_to_keep().unwrap_or_default();
-        let Some(slot) = &mut self.slot else {
-            return;
-        };
-        let key = session_key(slot.args.session);
-        if !step.memory.sessions.contains_key(&key) {
-            return;
-        }
-        slot.wrote = true;
-        let progress = Progress {
-            sequence_id: slot.args.sequence,
-            fingerprint: slot.fingerprint,
+        let mut progress = Progress {
             current: self.current.filter(|_| !finished),
             saved: self.saved.filter(|_| !finished),
             fences: self.fences.clone(),
-            reply,
+            reply: self.reply_to_keep().unwrap_or_default(),
             finished,
+            ..Progress::default()
         };
-        SLOTS.put(step.txn, &(key, slot.args.slot), &progress);
+        if let Some(key) = &self.cache_key {
+            step.keep_progress(key, progress);
+        } else if let Some(slot) = &mut self.slot
+            && let key = session_key(slot.args.session)
+            && step.memory.sessions.contains_key(&key)
+        {
+            slot.wrote = true;
+            (progress.sequence_id, progress.fingerprint) = (slot.args.sequence, slot.fingerprint);
+            SLOTS.put(step.txn, &(key, slot.args.slot), &progress);
+        }
     }
 
     /// From here on a resend gets the reply.

@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use weft_proto::{
     nfs4::{
-        BackchannelCtlArgs, BindConnArgs, BindConnRes, CallbackSecurity, CreateSessionArgs,
-        CreateSessionRes, Direction, ExchangeIdArgs, ExchangeIdRes, ProtectArgs, ProtectRes, Res,
-        ServerOwner, SessionId, Status, WantedDirection, exchange, session_flag,
+        BackchannelCtlArgs, BindConnArgs, BindConnRes, CallbackSecurity, ClientOwner,
+        CreateSessionArgs, CreateSessionRes, Direction, ExchangeIdArgs, ExchangeIdRes, ProtectArgs,
+        ProtectRes, Res, ServerOwner, SessionId, Status, WantedDirection, exchange, session_flag,
     },
     session::negotiate,
     xdr::Xdr,
@@ -33,8 +33,20 @@ fn callback_security(offered: &[CallbackSecurity]) -> Option<Bytes> {
 }
 
 impl Compound {
-    fn principal(&self) -> String {
+    pub(super) fn principal(&self) -> String {
         self.call.credential.principal()
+    }
+
+    /// The record that a client would have under this name.
+    pub(super) fn newcomer(&self, owner: &ClientOwner) -> Client {
+        Client {
+            owner: owner.id.clone(),
+            verifier: u64::from_be_bytes(owner.verifier),
+            principal: self.principal(),
+            address: self.call.connection.peer().ip().to_canonical().to_string(),
+            minor_version: self.request.minor_version,
+            ..Client::default()
+        }
     }
 
     pub(super) fn exchange_id(&self, step: &mut Step<'_, '_>, args: &ExchangeIdArgs) -> Outcome {
@@ -45,14 +57,7 @@ impl Compound {
             ProtectArgs::MachineCredential(_) => return Err(Status::Inval.into()),
             ProtectArgs::Ssv(_) => return Err(Status::EncrAlgUnsupp.into()),
         }
-        let newcomer = Client {
-            owner: args.owner.id.clone(),
-            verifier: u64::from_be_bytes(args.owner.verifier),
-            principal: self.principal(),
-            address: self.call.connection.peer().ip().to_canonical().to_string(),
-            minor_version: self.request.minor_version,
-            ..Client::default()
-        };
+        let newcomer = self.newcomer(&args.owner);
         let client = if args.flags & exchange::UPD_CONFIRMED_REC_A == 0 {
             step.introduce(newcomer)?
         } else {
@@ -87,7 +92,7 @@ impl Compound {
     ) -> Outcome {
         let mut client = Client::load(step.txn, ClientId(args.client))?;
         require(
-            client.confirmed || step.has_lease(client.id),
+            !client.is_v40() && (client.confirmed || step.has_lease(client.id)),
             Status::StaleClientId,
         )?;
         if args.sequence == client.create_sequence {

@@ -32,7 +32,11 @@ impl Step<'_, '_> {
     /// The caller's state on a file, at the version that it names.
     pub(crate) fn state(&self, caller: &Caller, inode: &Inode, named: StateRef) -> Result<State> {
         let client = caller.client.ok_or(Error::BadState)?;
-        State::of_file(self.txn, client, inode.id, named.id)?.at_version(named.version)
+        let state = State::of_file(self.txn, client, inode.id, named.id)?;
+        if state.is_unconfirmed() {
+            return Err(Error::BadState);
+        }
+        state.at_version(named.version)
     }
 
     /// Checks a read or a write. A state was checked against permissions when it was made, and as

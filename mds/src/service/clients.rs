@@ -14,7 +14,7 @@ use crate::{
     replica::Deposed,
     state::{
         self, Client, ClientId, RECALLS, REVOKED, STATES, StateId,
-        client::{self, CLIENTS, Totals},
+        client::{self, CLIENTS, EXPIRED, Totals},
     },
 };
 
@@ -40,7 +40,12 @@ impl Step<'_, '_> {
         let known = client::confirmed(self.txn, &newcomer.owner);
         let usurped = match known {
             Some(known) if known.principal != newcomer.principal => Some(known),
-            Some(known) if known.verifier == newcomer.verifier => return Ok(known),
+            Some(known)
+                if known.verifier == newcomer.verifier
+                    && known.is_v40() == (newcomer.minor_version == 0) =>
+            {
+                return Ok(known);
+            }
             _ => None,
         };
         if usurped
@@ -55,12 +60,33 @@ impl Step<'_, '_> {
         if let Some(known) = usurped {
             self.evict(known, "another user took its name");
         }
-        newcomer.id = ClientId(self.service.env.random());
+        newcomer.id = self.new_client_id();
         if let Some(replaced) = client::introduce(self.txn, &newcomer) {
             self.memory.forget_client(replaced);
         }
         self.memory.renew(newcomer.id, self.uptime);
         Ok(newcomer)
+    }
+
+    /// An id whose high half alone names the client, since a stateid holds no more of it.
+    fn new_client_id(&self) -> ClientId {
+        loop {
+            let id = self.service.env.random();
+            let prefix = (id >> 32) as u32;
+            if !CLIENTS.any(self.txn, &prefix) && !EXPIRED.any(self.txn, &prefix) {
+                return ClientId(id);
+            }
+        }
+    }
+
+    /// Forgets the clients that were evicted long ago, and any beyond the limit.
+    fn prune_expired(&mut self) {
+        let horizon = self.now.time.seconds - STATELESS_COURTESY.as_secs().cast_signed();
+        for (count, (id, at)) in EXPIRED.all(self.txn, &()).into_iter().enumerate() {
+            if at.seconds < horizon || count >= MAX_CLIENTS {
+                EXPIRED.delete(self.txn, &id);
+            }
+        }
     }
 
     /// Makes a client its owner's current incarnation. The caller saves it.
@@ -78,6 +104,9 @@ impl Step<'_, '_> {
         if !client.evicted {
             if states > 0 {
                 tracing::warn!(client = %id, address = client.address, states, "evicting a client: {reason}");
+            }
+            if states > 0 && client.is_v40() {
+                EXPIRED.put(self.txn, &id, &self.now.time);
             }
             client::evict(self.txn, client);
         }
@@ -151,6 +180,7 @@ impl Service {
     pub(super) async fn sweep_clients(&self) -> Result<(), Deposed> {
         loop {
             sleep(self.settings.lease).await;
+            self.run(|step| step.prune_expired()).await?;
             let horizon = self.env.uptime().saturating_sub(self.settings.lease);
             let silent: Vec<ClientId> = self.with_memory(|memory| {
                 let silent = memory

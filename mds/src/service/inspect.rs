@@ -235,6 +235,7 @@ impl Step<'_, '_> {
             locks,
             delegations,
             layouts,
+            ..
         } = Totals::of(self.txn, client.id);
         let renewed = self
             .memory

@@ -220,15 +220,21 @@ impl Service {
     }
 }
 
-/// A stateid's `other` is the low half of its client's id, then the state's id.
+/// A stateid's `other` is the high half of its client's id, then the state's id.
 pub(crate) fn stateid(client: ClientId, state: StateRef) -> Stateid {
     let mut other = [0; 12];
-    other[..4].copy_from_slice(&(client.0 as u32).to_be_bytes());
+    other[..4].copy_from_slice(&client.0.to_be_bytes()[..4]);
     other[4..].copy_from_slice(&state.id.0.to_be_bytes());
     Stateid {
         seqid: state.version,
         other,
     }
+}
+
+/// What the id of a stateid's client starts with.
+pub(crate) fn client_prefix(named: &Stateid) -> u32 {
+    let [a, b, c, d, ..] = named.other;
+    u32::from_be_bytes([a, b, c, d])
 }
 
 /// The reverse of [`stateid`], if the stateid is one that `client` could have been given.

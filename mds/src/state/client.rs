@@ -8,6 +8,7 @@ use bytes::Bytes;
 use super::{REVOKED, device, session};
 use crate::{
     error::{Error, Result},
+    fs::Time,
     store::{Table, TableId, Txn, id_keys},
 };
 
@@ -19,6 +20,9 @@ id_keys!(ClientId);
 
 pub(crate) const CLIENTS: Table<ClientId, Client> = Table::new(TableId::Clients);
 pub(super) const TOTALS: Table<ClientId, Totals> = Table::new(TableId::ClientTotals);
+
+/// NFSv4.0 clients that lost state, and when, so that they can be told EXPIRED.
+pub(crate) const EXPIRED: Table<ClientId, Time> = Table::new(TableId::ExpiredClients);
 const OWNERS: Table<Bytes, Incarnations> = Table::new(TableId::ClientOwners);
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -49,6 +53,11 @@ pub(crate) struct Client {
     pub(crate) create_sequence: u32,
     #[prost(bytes = "bytes", tag = "11")]
     pub(crate) create_result: Bytes,
+    /// NFSv4.0: the verifiers of the last SETCLIENTID, and of the last that was confirmed.
+    #[prost(fixed64, optional, tag = "12")]
+    pub(crate) offered_confirmation: Option<u64>,
+    #[prost(fixed64, optional, tag = "13")]
+    pub(crate) confirmation: Option<u64>,
 }
 
 /// How much a client holds.
@@ -63,6 +72,9 @@ pub(crate) struct Totals {
     pub(crate) delegations: u32,
     #[prost(uint32, tag = "4")]
     pub(crate) layouts: u32,
+    /// NFSv4.0's open-owners and lock-owners.
+    #[prost(uint32, tag = "5")]
+    pub(crate) owners: u32,
 }
 
 impl Totals {
@@ -95,6 +107,10 @@ impl Client {
 
     pub(crate) fn save(&self, txn: &mut Txn<'_>) {
         CLIENTS.put(txn, &self.id, self);
+    }
+
+    pub(crate) fn is_v40(&self) -> bool {
+        self.confirmation.or(self.offered_confirmation).is_some()
     }
 
     pub(crate) fn is_busy(&self, txn: &Txn<'_>) -> bool {
@@ -167,6 +183,7 @@ pub(crate) fn forget(txn: &mut Txn<'_>, client: ClientId) {
     for (key, ()) in device::SUBSCRIPTIONS.all(txn, &client) {
         device::SUBSCRIPTIONS.delete(txn, &key);
     }
+    super::owner::forget_idle(txn, client);
     TOTALS.delete(txn, &client);
     CLIENTS.delete(txn, &client);
 }

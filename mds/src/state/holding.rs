@@ -190,6 +190,10 @@ impl State {
         }
     }
 
+    pub(crate) fn is_unconfirmed(&self) -> bool {
+        self.as_open().is_some_and(|open| open.unconfirmed)
+    }
+
     pub(crate) fn as_open(&self) -> Option<&Open> {
         if let Some(Holding::Open(open)) = &self.holding {
             Some(open)

@@ -10,6 +10,7 @@ mod holding;
 pub(crate) mod layout;
 pub(crate) mod lock;
 pub(crate) mod open;
+pub(crate) mod owner;
 pub(crate) mod session;
 
 pub(crate) use client::{Client, ClientId};

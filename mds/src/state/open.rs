@@ -40,6 +40,9 @@ pub(crate) struct Open {
     /// Bit `n` is set if an OPEN in effect asked for the reservation with code `n`.
     #[prost(uint32, tag = "2")]
     reservations: u32,
+    /// NFSv4.0: it is of no use until OPEN_CONFIRM.
+    #[prost(bool, tag = "3")]
+    pub(crate) unconfirmed: bool,
 }
 
 /// The codes in a set of reservations.
@@ -93,6 +96,7 @@ impl Holdings {
         let holding = Holding::Open(Open {
             owner: owner.clone(),
             reservations,
+            unconfirmed: false,
         });
         match known {
             Some(state) => Ok(State {

@@ -47,6 +47,9 @@ pub(crate) enum TableId {
     Devices = 0x4b,
     DeviceNumbers = 0x4c,
     DeviceSubscriptions = 0x4d,
+    StateOwners = 0x4e,
+    ClosedOpens = 0x4f,
+    ExpiredClients = 0x50,
     Replies = 0x58,
     BlockedLocks = 0x59,
 }
