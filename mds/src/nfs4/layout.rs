@@ -115,7 +115,9 @@ impl Compound {
             util: granted.stripe_unit,
             first_stripe_index: 0,
             pattern_offset: 0,
-            handles: vec![handle],
+            // One would do by the RFC, but Linux takes a layout with a single handle for one that
+            // is not striped, and then lets its I/O run across stripe units.
+            handles: vec![handle; granted.servers],
         });
         let layouts = vec![Layout {
             offset: 0,

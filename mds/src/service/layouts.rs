@@ -53,6 +53,8 @@ pub(crate) struct Granted {
     pub(crate) state: StateRef,
     pub(crate) device: DeviceId,
     pub(crate) stripe_unit: u32,
+    /// How many different data servers the device lists.
+    pub(crate) servers: usize,
 }
 
 impl Step<'_, '_> {
@@ -95,7 +97,13 @@ impl Step<'_, '_> {
         if writes {
             self.unsettle(&mut inode, stripes);
         }
+        let addresses: BTreeSet<_> = device
+            .servers
+            .iter()
+            .map(|server| &server.address)
+            .collect();
         Ok(Granted {
+            servers: addresses.len(),
             state,
             device: self.service.device_id(number),
             stripe_unit,
