@@ -1,5 +1,8 @@
 //! The verbs. Each is a module with a clap `Args` struct and an `async fn run(Args) -> Result<()>`.
 
+mod backup;
+mod members;
+mod restore;
 mod bench;
 mod clients;
 mod completions;
@@ -36,6 +39,10 @@ verbs! {
     Clients => clients,
     Policy => striping::policy,
     Layout => striping::layout,
+    TransferLeader => members::transfer,
+    RemoveMds => members::remove,
+    Backup => backup,
+    Restore => restore,
     Ls => files::ls,
     Put => files::put,
     Get => files::get,

@@ -85,12 +85,12 @@ pub async fn interruptible<T>(work: impl Future<Output = Result<T>>) -> Result<T
 }
 
 /// The name under which a copy is made, until it is whole and takes its real name.
-fn draft_name() -> String {
+pub fn draft_name() -> String {
     format!(".weft-partial-{:016x}", rand::random::<u64>())
 }
 
 /// A bar on standard error, if that is a terminal.
-fn progress(total: Option<u64>) -> Result<ProgressBar> {
+pub fn progress(total: Option<u64>) -> Result<ProgressBar> {
     let (bar, template) = match total {
         Some(total) => (
             ProgressBar::new(total),
