@@ -31,7 +31,10 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let admin = args.admin.connect()?;
     let context = || format!("cannot back up to {}", args.file.display());
-    let path = args.file.canonicalize().or_else(|_| path::absolute(&args.file))?;
+    let path = args
+        .file
+        .canonicalize()
+        .or_else(|_| path::absolute(&args.file))?;
     ensure!(
         path.is_file() || !path.exists(),
         "{}: it is not a regular file; name a file",
@@ -40,14 +43,19 @@ pub async fn run(args: Args) -> Result<()> {
     let draft = path.with_file_name(draft_name());
     // A backup holds the key that signs file handles.
     let mut options = fs::File::options();
-    let file = options.write(true).create_new(true).mode(0o600).open(&draft);
+    let file = options
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(&draft);
     let file = file.with_context(context)?;
     let saved = interruptible(async {
         let open = async |channel| AdminClient::new(channel).backup(BackupRequest {}).await;
         download(admin.call(open).await?, &file).await?;
         block_in_place(|| publish(&file, &draft, &path))
     });
-    let backup = (saved.await.inspect_err(|_| drop(fs::remove_file(&draft)))).with_context(context)?;
+    let backup =
+        (saved.await.inspect_err(|_| drop(fs::remove_file(&draft)))).with_context(context)?;
     outln!(
         "Saved cluster {:016x} as of {} to {} ({}).",
         backup.cluster,
@@ -71,7 +79,9 @@ fn publish(file: &fs::File, draft: &Path, path: &Path) -> Result<Backup> {
     file.sync_all()?;
     let backup = weft_mds::inspect_backup(draft)?;
     fs::rename(draft, path)?;
-    let parent = path.parent().ok_or(io::Error::from(io::ErrorKind::NotFound))?;
+    let parent = path
+        .parent()
+        .ok_or(io::Error::from(io::ErrorKind::NotFound))?;
     fs::File::open(parent)?.sync_all()?;
     Ok(backup)
 }

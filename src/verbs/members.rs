@@ -22,7 +22,11 @@ pub mod transfer {
         let request = TransferLeaderRequest {
             to: args.host.map(|host| host.to_string()),
         };
-        let transfer = async |channel| AdminClient::new(channel).transfer_leader(request.clone()).await;
+        let transfer = async |channel| {
+            AdminClient::new(channel)
+                .transfer_leader(request.clone())
+                .await
+        };
         let reply = args.admin.connect()?.call(transfer).await?;
         outln!("{} leads", reply.leader)
     }
@@ -53,6 +57,9 @@ pub mod remove {
         let remove = async |channel| AdminClient::new(channel).remove_mds(request.clone()).await;
         let voters = args.admin.connect()?.call(remove).await?.voters_left;
         let spare = voters.saturating_sub(1) / 2;
-        outln!("Removed {}. Voters left: {voters}, of which {spare} may fail.", args.host)
+        outln!(
+            "Removed {}. Voters left: {voters}, of which {spare} may fail.",
+            args.host
+        )
     }
 }

@@ -1,14 +1,14 @@
 //! The verbs. Each is a module with a clap `Args` struct and an `async fn run(Args) -> Result<()>`.
 
 mod backup;
-mod members;
-mod restore;
 mod bench;
 mod clients;
 mod completions;
 mod ds;
 mod files;
 mod mds;
+mod members;
+mod restore;
 mod status;
 mod striping;
 mod up;
