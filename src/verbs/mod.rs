@@ -10,6 +10,7 @@ mod mds;
 mod members;
 mod restore;
 mod status;
+mod storage;
 mod striping;
 mod up;
 
@@ -36,6 +37,10 @@ verbs! {
     Mds => mds,
     Ds => ds,
     Status => status,
+    Drain => storage::drain,
+    RemoveDs => storage::remove_ds,
+    Rebalance => storage::rebalance,
+    Fsck => storage::fsck,
     Clients => clients,
     Policy => striping::policy,
     Layout => striping::layout,

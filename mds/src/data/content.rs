@@ -1,5 +1,7 @@
 //! The part of an inode that describes its components, and how reports from them are merged in.
 
+use std::collections::BTreeSet;
+
 use weft_proto::{
     control::v1,
     id::{ChangeNumber, FileId, Generation, GroupId},
@@ -234,6 +236,36 @@ pub(crate) fn merge(inode: &mut Inode, reports: &[v1::StripeReport], now: Moment
         inode.note_modified(now);
     }
     true
+}
+
+/// Whether the file may have data in any of `groups`. With `for_good`, those stripes are recorded
+/// as having a component, so that they cannot pass for holes once the groups start anew.
+pub(crate) fn lose(
+    txn: &mut Txn<'_>,
+    file: FileId,
+    groups: &BTreeSet<GroupId>,
+    generation: Generation,
+    for_good: bool,
+) -> bool {
+    let Some(mut inode) = INODES.get(txn, &file) else {
+        return false;
+    };
+    let Some(content) = &mut inode.content else {
+        return false;
+    };
+    let written = content.recorded | content.reported() | content.doubtful(generation);
+    let is_lost =
+        |(stripe, group): &(u32, GroupId)| written.contains(*stripe) && groups.contains(group);
+    let lost: Stripes = content
+        .stripe_groups()
+        .filter(is_lost)
+        .map(|it| it.0)
+        .collect();
+    if for_good && !lost.is_empty() {
+        content.recorded |= lost;
+        store(txn, &inode);
+    }
+    !lost.is_empty()
 }
 
 /// A file's facts, if it exists and has data servers.

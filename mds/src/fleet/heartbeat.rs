@@ -147,9 +147,7 @@ fn register(edit: &mut Edit, request: &HeartbeatRequest) {
 /// restore may be newer than anything that the tables know of, so that stays.
 fn may_discard(edit: &Edit, id: DsId, stored: &ReplicaGroup) -> bool {
     edit.groups.get(&GroupId(stored.id)).is_some_and(|group| {
-        group.member(id).is_none()
-            && !group.members.is_empty()
-            && stored.epoch > edit.generation.floor()
+        group.member(id).is_none() && group.primary != 0 && stored.epoch > edit.generation.floor()
     })
 }
 

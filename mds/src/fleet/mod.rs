@@ -8,6 +8,8 @@
 //!   lease has ended, and the write verifier rises with it.
 //! - Locks are taken in this order: the transaction, `menus`, `topology`, `roster`.
 
+mod admin;
+mod fsck;
 mod heartbeat;
 mod placement;
 mod plan;
@@ -99,7 +101,8 @@ pub(crate) struct Space {
     pub(crate) available: u64,
 }
 
-/// The group's primary, up or not. `None` means that every copy was lost for good.
+/// The group's primary, up or not. `None` means that every copy was lost for good, and that no
+/// server has started the group anew yet.
 pub(crate) fn primary(txn: &Txn<'_>, group: GroupId) -> Option<Primary> {
     let id = DsId(GROUPS.get(txn, &group)?.primary);
     SERVERS.get(txn, &id)?.as_primary(id)
@@ -170,6 +173,7 @@ impl Fleet {
         // This comes before any other use of the tables. If it fails, so will they all.
         let _ = (fleet.leader).transact(|txn| fleet.edit(txn, restore::notice));
         fleet.env.spawn(fleet.clone().tend().map(drop));
+        fleet.env.spawn(fleet.clone().scrub().map(drop));
         fleet
     }
 

@@ -132,6 +132,11 @@ fn ring(edit: &mut Edit, roster: &Roster, copies: u32, now: Duration) -> Vec<Cho
     let mut ring = Vec::new();
     for &server in &usable {
         let (mut groups, mut led) = open_groups(edit, server, copies, &usable);
+        // Damage holds back a group's other copies, and would hold back a new file's.
+        groups.retain(|id| {
+            let report = roster.group_report(server, &edit.groups[id]);
+            report.is_none_or(|report| report.damaged_files.is_empty())
+        });
         if led < GROUPS_PER_SERVER_MIN {
             while led < GROUPS_PER_SERVER {
                 groups.push(found_group(edit, server, copies, &usable, led));

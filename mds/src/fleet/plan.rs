@@ -79,7 +79,9 @@ pub(super) fn tend(edit: &mut Edit, roster: &Roster, settings: &Settings, now: D
         let mut next = group.clone();
         if group.restored {
             restore::resolve(&mut next, &topology, roster);
-        } else if !group.members.is_empty() {
+        } else if group.primary == 0 {
+            planner.start_anew(&mut next);
+        } else {
             planner.fail_over(&mut next);
             planner.staff(&mut next);
         }
@@ -96,6 +98,7 @@ pub(super) struct Planner<'a> {
     pub(super) topology: &'a Topology,
     pub(super) roster: &'a Roster,
     settings: &'a Settings,
+    able_servers: usize,
     pub(super) now: Duration,
     /// For each server that can take a member: what it will hold when all moves are done.
     pub(super) loads: BTreeMap<DsId, Load>,
@@ -132,6 +135,7 @@ impl<'a> Planner<'a> {
             topology,
             roster,
             settings,
+            able_servers: topology.able_servers(),
             now,
             loads,
         };
@@ -151,6 +155,27 @@ impl<'a> Planner<'a> {
             load.incoming_bytes += bytes.saturating_sub(there.map_or(0, |it| it.used_bytes()));
             load.groups += 1;
         }
+    }
+
+    /// Gives a group that has lost every copy in sync an empty one, on a server that holds nothing
+    /// stale of it. What was lost is an error to read, and the rest of each file works again.
+    fn start_anew(&mut self, group: &mut ReplicaGroup) {
+        let holds_nothing = |id| self.roster.group_report(id, group).is_none();
+        let candidates = self
+            .loads
+            .iter()
+            .filter(|&(&id, _)| group.member(id).is_none() && holds_nothing(id));
+        let Some((&id, _)) = candidates.min_by_key(|(_, load)| load.groups) else {
+            return;
+        };
+        let member = Member {
+            ds: id.0,
+            in_sync: true,
+            leaving: false,
+        };
+        group.members.insert(0, member);
+        group.primary = id.0;
+        self.count(group, id);
     }
 
     /// Takes members that are down or faulty out of sync, if another can carry on.
@@ -205,7 +230,7 @@ impl<'a> Planner<'a> {
             member.in_sync && !member.leaving && self.roster.is_sound(DsId(member.ds), self.now)
         };
         let ready = group.members.iter().filter(|it| is_ready(it)).count();
-        if ready >= copies {
+        if ready >= copies.min(self.able_servers).max(1) {
             let primary = group.primary;
             (group.members).retain(|member| member.ds == primary || is_ready(member));
         }
@@ -225,7 +250,7 @@ impl<'a> Planner<'a> {
         let is_fine = |member: &Member| {
             member.in_sync && !member.leaving && self.loads.contains_key(&DsId(member.ds))
         };
-        group.members.len() == group.copies as usize
+        group.members.len() == self.able_servers.min(group.copies as usize)
             && group.members.iter().all(is_fine)
             && !group.handover
             && !group.restored

@@ -22,14 +22,14 @@ pub(super) fn step(edit: &mut Edit, planner: &mut Planner<'_>) {
     let is_known = |group: &ReplicaGroup| {
         let primary = DsId(group.primary);
         let report = planner.roster.group_report(primary, group);
-        group.members.is_empty() || report.is_some_and(|report| report.used_bytes.is_some())
+        group.primary == 0 || report.is_some_and(|report| report.used_bytes.is_some())
     };
     let all_live = (edit.servers.keys()).all(|&id| planner.roster.is_live(id, planner.now));
     if !all_live || !edit.groups.values().all(is_known) {
         return;
     }
     let is_moving = |group: &&ReplicaGroup| {
-        (group.members.iter()).any(|member| member.leaving || !member.in_sync)
+        group.primary != 0 && (group.members.iter()).any(|it| it.leaving || !it.in_sync)
     };
     let mut moving = edit.groups.values().filter(is_moving).count();
     while moving < MOVES_PER_SERVER * planner.loads.len() {

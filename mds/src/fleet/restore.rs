@@ -23,7 +23,7 @@ pub(super) fn notice(edit: &mut Edit) {
     edit.raise_verifier();
     for group in edit.snapshot().groups.values() {
         edit.put_group(ReplicaGroup {
-            restored: !group.members.is_empty(),
+            restored: true,
             backup_epoch: if group.restored {
                 group.backup_epoch
             } else {
@@ -61,7 +61,7 @@ pub(super) fn resolve(group: &mut ReplicaGroup, topology: &Topology, roster: &Ro
     }
     let primary = (best.in_sync_ids()).min_by_key(|id| id.0 != best.primary);
     group.primary = primary.map_or(0, |id| id.0);
-    group.members = primary.map_or_else(Vec::new, |_| best.members);
+    group.members = best.members;
     group.handover = false;
     group.restored = false;
     group.backup_epoch = 0;

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use weft_proto::{
     control::v1::{DsState, DsStatus, FleetStatus, ReplicaGroup},
-    id::DsId,
+    id::{DsId, FileId},
 };
 
 use super::{
@@ -13,12 +13,13 @@ use super::{
     roster::Roster,
     topology::{SCRUBS, Server, Topology},
 };
-use crate::store::Txn;
+use crate::{data, store::Txn};
 
 impl Fleet {
     pub(crate) fn status(&self, txn: &Txn<'_>) -> FleetStatus {
         let scrubs = SCRUBS.all(txn, &()).into_iter();
-        let damaged = scrubs.flat_map(|(_, scrub)| scrub.damaged_files).collect();
+        let mut damaged: BTreeSet<_> = scrubs.flat_map(|(_, it)| it.damaged_files).collect();
+        damaged.retain(|&file| data::facts(txn, FileId(file)).is_some());
         let survey = Survey {
             topology: &self.topology(txn),
             roster: &self.roster.lock(),
@@ -45,7 +46,7 @@ impl Survey<'_> {
             ..FleetStatus::default()
         };
         status.ds.sort_by(|a, b| a.address.cmp(&b.address));
-        let able = servers.values().filter(|server| !server.draining).count();
+        let able = self.topology.able_servers();
         let mut has_every_copy = true;
         for group in self.groups() {
             let report = self.roster.group_report(DsId(group.primary), group);
@@ -76,9 +77,9 @@ impl Survey<'_> {
         status
     }
 
-    /// Every group but those that were given up as lost.
+    /// Every group but those that were given up as lost and have no primary yet.
     fn groups(&self) -> impl Iterator<Item = &ReplicaGroup> {
-        (self.topology.groups.values()).filter(|group| !group.members.is_empty())
+        (self.topology.groups.values()).filter(|group| group.primary != 0)
     }
 
     fn server(&self, id: DsId, server: &Server) -> DsStatus {
@@ -117,7 +118,7 @@ impl Survey<'_> {
         let is_stuck = |group: &ReplicaGroup| {
             let staying = group.members.iter().filter(|member| !member.leaving);
             group.member(id).is_some_and(|member| member.leaving)
-                && staying.count() < group.copies as usize
+                && staying.count() < self.topology.able_servers().min(group.copies as usize)
         };
         Some(match ds.state() {
             DsState::Down if self.groups().any(is_only) => format!(

@@ -115,6 +115,16 @@ impl Topology {
         }
     }
 
+    pub(super) fn primary(&self, group: GroupId) -> Option<Primary> {
+        let id = DsId(self.groups.get(&group)?.primary);
+        self.servers.get(&id)?.as_primary(id)
+    }
+
+    /// How many servers, up or not, are meant to hold copies.
+    pub(super) fn able_servers(&self) -> usize {
+        self.servers.values().filter(|it| !it.draining).count()
+    }
+
     pub(super) fn groups_of(&self, id: DsId) -> impl Iterator<Item = &ReplicaGroup> {
         (self.groups.values()).filter(move |group| group.member(id).is_some())
     }
