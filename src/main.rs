@@ -18,6 +18,7 @@ mod verbs;
 use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::Context;
+use caps::CapSet;
 use clap::{CommandFactory, FromArgMatches, Parser};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
@@ -72,6 +73,7 @@ fn main() -> ExitCode {
 fn run(cli: Cli) -> anyhow::Result<()> {
     cli.logging.start(cli.verb.is_server());
     raise_descriptor_limit();
+    raise_capabilities();
     let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
     let result = runtime.block_on(cli.verb.run());
     // A name lookup or a read of a dead disk must not hold up the exit.
@@ -85,6 +87,16 @@ fn raise_descriptor_limit() {
     limit.current = limit.maximum;
     if let Err(error) = setrlimit(Resource::Nofile, limit) {
         tracing::warn!(%error, "cannot raise the limit on open files; set it with `ulimit -n`");
+    }
+}
+
+/// The image's binary is only permitted its capabilities. Were they marked effective too, it could
+/// not start in a container that lacks one. Threads inherit them, so this comes before any.
+fn raise_capabilities() {
+    let raised = caps::read(None, CapSet::Permitted)
+        .and_then(|permitted| caps::set(None, CapSet::Effective, &permitted));
+    if let Err(error) = raised {
+        tracing::debug!(%error, "cannot raise capabilities");
     }
 }
 

@@ -1,6 +1,11 @@
 //! Finding the cluster's secret. It is never a flag's value, since `ps` would show it.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fs::{self, File},
+    io::Write,
+    os::unix::fs::OpenOptionsExt,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result};
 use weft_proto::control::Secret;
@@ -33,7 +38,7 @@ impl Options {
     pub fn required(&self) -> Result<Secret> {
         self.given()?.context(
             "no cluster secret; set WEFT_SECRET or pass --secret-file, the same on every node \
-             (`head -c 24 /dev/urandom | base64` makes one)",
+             (`weft secret FILE` makes one)",
         )
     }
 
@@ -52,6 +57,28 @@ impl Options {
         );
         read(&path)
     }
+}
+
+/// The secret in a file, which is made if it is missing. Only its owner may read it.
+pub fn read_or_make(path: &Path) -> Result<Secret> {
+    let make = || {
+        let mut draft = path.as_os_str().to_owned();
+        draft.push(format!(".{:x}", rand::random::<u64>()));
+        let mut options = File::options();
+        let mut file = options
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(&draft)?;
+        writeln!(file, "{:032x}", rand::random::<u128>())?;
+        file.sync_all()?;
+        fs::rename(draft, path)?;
+        File::open(path.with_file_name("."))?.sync_all()
+    };
+    if !path.exists() {
+        make().with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    read(path)
 }
 
 pub fn read(path: &Path) -> Result<Secret> {

@@ -1,99 +1,40 @@
-//! The HTTP port: health, readiness and Prometheus metrics.
+//! What a data server says on its HTTP port.
 
-use std::sync::Arc;
-
-use axum::{
-    Router,
-    extract::State,
-    http::{StatusCode, header::CONTENT_TYPE},
-    response::IntoResponse,
-    routing::get,
-};
-use prometheus_client::{
-    metrics::{counter::ConstCounter, gauge::ConstGauge},
-    registry::Registry,
-};
+use weft_proto::{http::Monitored, metrics::Page};
 
 use crate::node::Core;
 
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-
-pub(crate) fn router(core: Arc<Core>) -> Router {
-    Router::new()
-        .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(ready))
-        .route("/metrics", get(metrics))
-        .with_state(core)
-}
-
-async fn ready(State(core): State<Arc<Core>>) -> impl IntoResponse {
-    match core.check_lease() {
-        Ok(()) => (StatusCode::OK, "ok\n".into()),
-        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),
+impl Monitored for Core {
+    /// Whatever restarts servers in turn waits for this, so it must not hold while stopping the
+    /// next one could take the last current copy of something.
+    fn readiness(&self) -> Result<&'static str, &'static str> {
+        if self.check_lease().is_err() {
+            Err("no lease from the metadata leader")
+        } else if self.groups.read().values().any(|it| it.awaits(self.id)) {
+            Err("its copies are catching up")
+        } else {
+            Ok("serving")
+        }
     }
-}
 
-async fn metrics(State(core): State<Arc<Core>>) -> impl IntoResponse {
-    let (traffic, space) = (
-        core.counters.traffic(),
-        core.store.space().unwrap_or_default(),
-    );
-    let mut registry = Registry::with_prefix("weft_ds");
-    for (name, help, value) in [
-        (
-            "direct_read_bytes",
-            "Read by clients with layouts",
-            traffic.direct_read_bytes,
-        ),
-        (
-            "direct_write_bytes",
-            "Written by clients with layouts",
-            traffic.direct_write_bytes,
-        ),
-        (
-            "through_mds_read_bytes",
-            "Read through the MDS",
-            traffic.through_mds_read_bytes,
-        ),
-        (
-            "through_mds_write_bytes",
-            "Written through the MDS",
-            traffic.through_mds_write_bytes,
-        ),
-        (
-            "repair_bytes",
-            "Moved to make copies equal",
-            traffic.repair_bytes,
-        ),
-        (
-            "disk_faults",
-            "Failed writes and syncs",
-            core.store.faults(),
-        ),
-    ] {
-        registry.register(name, help, ConstCounter::new(value));
+    async fn metrics(&self) -> Page {
+        let (mut page, traffic) = (Page::new("ds"), self.counters.traffic());
+        page.requests("ds", &[&self.requests]);
+        let mut bytes = page.counter("ds_io_bytes_total", "File data that clients moved.");
+        for (path, direction, value) in [
+            ("direct", "read", traffic.direct_read_bytes),
+            ("direct", "write", traffic.direct_write_bytes),
+            ("mds", "read", traffic.through_mds_read_bytes),
+            ("mds", "write", traffic.through_mds_write_bytes),
+        ] {
+            bytes.with(&[("path", path), ("direction", direction)], value);
+        }
+        page.counter("ds_repair_bytes_total", "Moved to make copies equal.")
+            .is(traffic.repair_bytes);
+        page.counter("ds_disk_faults_total", "Writes and syncs that failed.")
+            .is(self.store.faults());
+        page.gauge("ds_has_lease", "1 while the leader lets it serve.")
+            .is(self.check_lease().is_ok());
+        page
     }
-    for (name, help, value) in [
-        (
-            "capacity_bytes",
-            "Size of the file system",
-            space.total_bytes,
-        ),
-        (
-            "available_bytes",
-            "What clients may still write",
-            space.available_bytes,
-        ),
-        (
-            "has_lease",
-            "1 while it may serve",
-            core.check_lease().is_ok().into(),
-        ),
-    ] {
-        registry.register(name, help, ConstGauge::new(value as f64));
-    }
-    let mut text = String::new();
-    // Writing to a string cannot fail.
-    let _ = prometheus_client::encoding::text::encode(&mut text, &registry);
-    ([(CONTENT_TYPE, OPEN_METRICS)], text)
 }

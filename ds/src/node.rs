@@ -27,6 +27,7 @@ use weft_proto::{
     },
     env::{Env, Stream},
     id::{DsId, GroupId},
+    metrics::Requests,
     rpc::{Connection, Endpoints},
 };
 
@@ -102,6 +103,7 @@ pub(crate) struct Core {
     pub grants: Grants,
     pub repairs: Repairs,
     pub counters: Counters,
+    pub requests: Requests,
     /// Asks for a heartbeat now.
     pub nudge: Arc<Notify>,
     /// Sent when a held call may be able to go on.
@@ -225,6 +227,7 @@ impl Node {
             grants: Grants::default(),
             repairs: Repairs::default(),
             counters: Counters::default(),
+            requests: Requests::nfs4(),
             nudge,
             progress: watch::Sender::new(()),
             boot: env.random(),

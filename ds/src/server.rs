@@ -17,13 +17,13 @@ use weft_proto::{
     control::{self, Secret},
     dir::{DataDir, DirError, Problem, Role},
     env::{Env, System},
+    http,
     net::{self, Accepted, Address, AddressError, BindError},
     rpc::Endpoints,
 };
 
 use crate::{
     disk::{Manifest, RealDisk},
-    http,
     node::{Node, Options},
 };
 
@@ -128,8 +128,7 @@ impl Server {
         let node = (Node::start_on(env, disk.clone(), options).await).map_err(on_dir)?;
         control::serve(env, grpc, &config.secret, node.routes());
         env.spawn(serve_nfs(node.clone(), nfs));
-        let web = axum::serve(web, http::router(node.core.clone()));
-        env.spawn(async move { drop(web.await) });
+        http::serve(env, web, http::routes(node.core.clone()));
         if advertised.ip().is_none() {
             env.spawn(follow_name(node.clone(), advertised, config.listen));
         }

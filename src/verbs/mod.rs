@@ -4,11 +4,15 @@ mod backup;
 mod bench;
 mod clients;
 mod completions;
+mod doctor;
 mod ds;
 mod files;
+mod man;
 mod mds;
 mod members;
+mod ready;
 mod restore;
+mod secret;
 mod status;
 mod storage;
 mod striping;
@@ -36,11 +40,14 @@ verbs! {
     Up => up,
     Mds => mds,
     Ds => ds,
+    Secret => secret,
     Status => status,
     Drain => storage::drain,
     RemoveDs => storage::remove_ds,
     Rebalance => storage::rebalance,
     Fsck => storage::fsck,
+    Ready => ready,
+    Doctor => doctor,
     Clients => clients,
     Policy => striping::policy,
     Layout => striping::layout,
@@ -53,6 +60,7 @@ verbs! {
     Get => files::get,
     Bench => bench,
     Completions => completions,
+    Man => man,
 }
 
 impl Verb {

@@ -4,10 +4,7 @@
 //! data servers count up from them, so that either kind can grow without moving the other.
 
 use std::{
-    fs::{self, File},
-    io::Write,
     net::IpAddr,
-    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
 };
 
@@ -88,7 +85,7 @@ pub async fn run(args: Args) -> Result<()> {
     let shape = args.shape(&dir)?;
     let secret = match &given {
         Some(secret) => secret.clone(),
-        None => own_secret(&args.dir)?,
+        None => secret::read_or_make(&args.dir.join(secret::UP_FILE))?,
     };
 
     let mut servers = Servers::default();
@@ -220,28 +217,6 @@ fn shell_word(text: &str) -> String {
         return text.into();
     }
     format!("'{}'", text.replace('\'', r"'\''"))
-}
-
-/// The secret in the directory, which is made at the first start. Only its owner may read it.
-fn own_secret(dir: &Path) -> Result<Secret> {
-    let path = dir.join(secret::UP_FILE);
-    let create = || {
-        let draft = path.with_extension("new");
-        let mut options = File::options();
-        let mut file = options
-            .write(true)
-            .create(true)
-            .truncate(true)
-            .mode(0o600)
-            .open(&draft)?;
-        writeln!(file, "{:032x}", rand::random::<u128>())?;
-        file.sync_all()?;
-        fs::rename(draft, &path)
-    };
-    if !path.exists() {
-        create().with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    secret::read(&path)
 }
 
 impl Servers {

@@ -46,6 +46,16 @@ impl State {
 }
 
 impl Group {
+    /// Whether the group has fewer copies than it should until this server's is up to date.
+    pub fn awaits(&self, id: DsId) -> bool {
+        self.state.lock().record.as_ref().is_some_and(|record| {
+            record
+                .member(id)
+                .is_some_and(|it| !it.in_sync && !it.leaving)
+                && record.in_sync_ids().count() < record.copies as usize
+        })
+    }
+
     pub fn note_stored(&self, epoch: Epoch) {
         self.state.lock().stored = epoch;
     }

@@ -52,7 +52,7 @@ impl rpc::Service for Service {
         let Ok(mut request) = Request::<Op>::decode(call.body.clone()) else {
             return Outcome::Refuse(Refusal::GarbageArguments);
         };
-        let mut reply = Reply::new(&request.tag);
+        let (mut reply, began) = (Reply::new(&request.tag), tokio::time::Instant::now());
         if !(1..=2).contains(&request.minor_version) {
             reply.set_status(Status::MinorVersMismatch);
             return Outcome::Reply(reply.finish());
@@ -72,6 +72,7 @@ impl rpc::Service for Service {
                 Err(status) => reply.fail(op.code(), status),
             },
         }
+        (self.core.requests).record_compound(&reply, began.elapsed());
         Outcome::Reply(reply.finish())
     }
 }

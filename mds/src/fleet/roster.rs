@@ -65,6 +65,11 @@ impl Roster {
         (self.contacts.get(&id)).map_or(self.inherited_lease_end, |contact| contact.lease_end)
     }
 
+    /// The age of its last heartbeat.
+    pub(super) fn silence(&self, id: DsId, now: Duration) -> Option<Duration> {
+        Some(now.saturating_sub(self.contacts.get(&id)?.heard))
+    }
+
     /// Its last heartbeat.
     pub(super) fn report(&self, id: DsId) -> Option<&HeartbeatRequest> {
         Some(&self.contacts.get(&id)?.report)

@@ -49,6 +49,9 @@ impl Survey<'_> {
         let able = self.topology.able_servers();
         let mut has_every_copy = true;
         for group in self.groups() {
+            let is_live = |id| self.roster.is_live(id, self.now);
+            status.groups += 1;
+            status.unavailable_groups += u32::from(!group.in_sync_ids().any(is_live));
             let report = self.roster.group_report(DsId(group.primary), group);
             damaged.extend(report.iter().flat_map(|report| &report.damaged_files));
             has_every_copy &= group.members.len() >= able.min(group.copies as usize);
@@ -60,6 +63,7 @@ impl Survey<'_> {
                 status.repair_remaining_bytes += self.remaining_bytes(group);
             }
         }
+        status.damaged_files = damaged.len() as u64;
         status.healthy = !servers.is_empty()
             && servers.keys().all(|&id| self.roster.is_sound(id, self.now))
             && has_every_copy
@@ -101,6 +105,8 @@ impl Survey<'_> {
             traffic: report.and_then(|report| report.traffic),
             version: report.map(|it| it.version.clone()).unwrap_or_default(),
             groups: self.topology.groups_of(id).count() as u32,
+            silent_milliseconds: (self.roster.silence(id, self.now))
+                .map(|it| it.as_millis() as u64),
         }
     }
 

@@ -53,6 +53,7 @@ pub(super) async fn serve(service: &Arc<Service>, call: Call) -> rpc::Outcome {
     let Ok(request) = Request::decode(call.body.clone()) else {
         return rpc::Outcome::Refuse(Refusal::GarbageArguments);
     };
+    let began = tokio::time::Instant::now();
     let mut compound = Compound::new(call, request);
     if !MINOR_VERSIONS.contains(&compound.request.minor_version) {
         compound.reply.set_status(Status::MinorVersMismatch);
@@ -60,6 +61,7 @@ pub(super) async fn serve(service: &Arc<Service>, call: Call) -> rpc::Outcome {
         // The client resends to the next leader, which knows whether the request took effect.
         return rpc::Outcome::Close;
     }
+    (service.metrics.nfs4).record_compound(&compound.reply, began.elapsed());
     rpc::Outcome::Reply(compound.reply.finish())
 }
 

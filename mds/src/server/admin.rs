@@ -28,14 +28,26 @@ pub(super) struct Service {
 }
 
 pub(super) fn service(env: &Env, replica: &Replica, reigns: &Reigns) -> AdminServer<Service> {
-    AdminServer::new(Service {
-        env: env.clone(),
-        replica: replica.clone(),
-        reigns: reigns.clone(),
-    })
+    AdminServer::new(Service::new(env, replica, reigns))
 }
 
 impl Service {
+    pub(super) fn new(env: &Env, replica: &Replica, reigns: &Reigns) -> Self {
+        Self {
+            env: env.clone(),
+            replica: replica.clone(),
+            reigns: reigns.clone(),
+        }
+    }
+
+    /// The leader's report if there is one to be had, and otherwise what this node sees.
+    pub(super) async fn report(&self) -> Result<StatusResponse, Status> {
+        match self.leaders_report().await {
+            Some(report) => Ok(report),
+            None => self.own_report().await,
+        }
+    }
+
     async fn leaders_report(&self) -> Option<StatusResponse> {
         let Lead::Elsewhere(_, leader) = self.replica.lead() else {
             return None;
@@ -45,14 +57,18 @@ impl Service {
         Some(report.ok()?.ok()?.into_inner()).filter(|report| report.leader.is_some())
     }
 
-    async fn own_report(&self) -> Result<StatusResponse, Status> {
+    pub(super) async fn own_report(&self) -> Result<StatusResponse, Status> {
         let fleet = async {
             let reign = self.reigns.current().ok()?;
             reign.leader.run(|txn| reign.fleet.status(txn)).await.ok()
         };
         // The transaction's ticket is what confirms that this node leads.
         let fleet = timeout(REPORT_WAIT, fleet).await.ok().flatten();
-        let report = self.replica.status(fleet.is_some()).await?;
+        let mut report = self.replica.status(fleet.is_some()).await?;
+        if let Ok(reign) = self.reigns.current() {
+            report.clients = reign.service.with_memory(|memory| memory.leases.len()) as u32;
+            report.requests = reign.service.metrics.requests();
+        }
         Ok(StatusResponse { fleet, ..report })
     }
 }
@@ -63,12 +79,10 @@ impl Admin for Service {
         &self,
         request: Request<StatusRequest>,
     ) -> Result<Response<StatusResponse>, Status> {
-        if !request.get_ref().local
-            && let Some(report) = self.leaders_report().await
-        {
-            return Ok(Response::new(report));
-        }
-        self.own_report().await.map(Response::new)
+        Ok(Response::new(match request.get_ref().local {
+            true => self.own_report().await?,
+            false => self.report().await?,
+        }))
     }
 
     async fn transfer_leader(

@@ -111,7 +111,7 @@ impl Server {
         let node = Node::start_with(&env, storage, address, seeds, settings, floating).await;
         let node = node.map_err(|error| error.in_dir(&config.dir))?;
         control::serve(&env, grpc, &config.secret, node.routes());
-        http::serve(&env, http, node.reigns());
+        weft_proto::http::serve(&env, http, node.http_routes());
         accept_nfs(&env, nfs, node.reigns());
         tracing::info!("metadata server listening: NFS on {nfs_address}, gRPC on {grpc_address}");
         Ok(Self {

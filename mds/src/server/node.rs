@@ -13,6 +13,7 @@ use weft_proto::{
 use super::{
     Error, Reign, Reigns, Settings, admin,
     floating::Floating,
+    http,
     reign::Seat,
     relay::{self, Door},
 };
@@ -89,6 +90,10 @@ impl Node {
             .add_service(InspectServer::new(InspectService(reigns.clone())))
             .add_service(GrantsServer::new(GrantsService(reigns.clone())));
         fleet::add_services(routes, &reigns)
+    }
+
+    pub(super) fn http_routes(&self) -> axum::Router {
+        http::routes(&self.env, &self.replica, &self.reigns())
     }
 
     /// Takes an NFS connection, whether or not this node leads.

@@ -19,6 +19,7 @@ mod io;
 mod layouts;
 mod locks;
 mod memory;
+mod metrics;
 mod names;
 mod needs;
 mod opens;
@@ -55,6 +56,7 @@ pub(crate) use self::{
     io::{Job, MAX_IO_BYTES, Read, Written},
     layouts::NoLayout,
     memory::LiveSession,
+    metrics::Metrics,
     needs::Patience,
     opens::{IfTaken, NoDelegation, Opened, Target, Wish},
     replies::CallKey,
@@ -85,6 +87,7 @@ pub(crate) struct Service {
     pub(crate) leader: Leader,
     pub(crate) fleet: Arc<Fleet>,
     pub(crate) settings: Settings,
+    pub(crate) metrics: Metrics,
     this: Weak<Self>,
     handle_key: HandleKey,
     /// Locked before a transaction begins, never inside one.
@@ -116,6 +119,7 @@ impl Service {
             .zip(&volume.handle_key)
             .for_each(|(byte, stored)| *byte = *stored);
         let service = Arc::new_cyclic(|this| Self {
+            metrics: Metrics::default(),
             this: this.clone(),
             handle_key: HandleKey(key),
             memory: Mutex::new(Memory::new()),

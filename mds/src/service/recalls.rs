@@ -46,7 +46,7 @@ impl Service {
     async fn recall(&self, file: FileId, id: StateId) -> Result<(), Deposed> {
         let mut deadline = self.env.uptime() + self.settings.lease;
         let mut released = self.released.subscribe();
-        let mut heard = false;
+        let (mut heard, mut counted) = (false, false);
         loop {
             let look = |step: &mut Step<'_, '_>| {
                 let state = STATES.get(step.txn, &(file, id))?;
@@ -55,6 +55,9 @@ impl Service {
             let Some((has_lease, state)) = self.run(look).await? else {
                 return Ok(());
             };
+            if !std::mem::replace(&mut counted, true) {
+                self.metrics.recalls.count(&state);
+            }
             if state.revoked || !has_lease || self.env.uptime() >= deadline {
                 return self.revoke(&state).await;
             }
@@ -107,6 +110,7 @@ impl Service {
     }
 
     async fn revoke(&self, state: &State) -> Result<(), Deposed> {
+        self.metrics.revocations.count(state);
         let key = (state.file, state.id);
         let what = if state.as_layout().is_some() {
             "layout"

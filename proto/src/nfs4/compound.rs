@@ -202,7 +202,7 @@ impl Detail {
 /// The result of a COMPOUND, or with `CbRes` of a CB_COMPOUND, being written.
 /// It is a whole message after every call.
 #[derive(Clone, Debug)]
-pub struct Reply<R = Res> {
+pub struct Reply<R: OpBody = Res> {
     out: Encoder,
     status: Status,
     status_mark: Mark,
@@ -210,7 +210,8 @@ pub struct Reply<R = Res> {
     count_mark: Mark,
     /// The start of the last result, if it may still be taken back.
     last: Option<Mark>,
-    result: PhantomData<R>,
+    subject: Option<R::Code>,
+    newest: Option<R::Code>,
 }
 
 impl<R: OpBody> Reply<R> {
@@ -220,7 +221,7 @@ impl<R: OpBody> Reply<R> {
         out.put(&Status::Ok).opaque(tag);
         let count_mark = out.mark();
         out.put(&0u32);
-        let (status, count, last, result) = (Status::Ok, 0, None, PhantomData);
+        let (status, count, last) = (Status::Ok, 0, None);
         Self {
             out,
             status,
@@ -228,7 +229,8 @@ impl<R: OpBody> Reply<R> {
             count,
             count_mark,
             last,
-            result,
+            subject: None,
+            newest: None,
         }
     }
 
@@ -290,6 +292,17 @@ impl<R: OpBody> Reply<R> {
         self.status
     }
 
+    /// The operation that the request was sent for, as opposed to those that come along with it.
+    /// Results from before [`Self::resume`] do not count.
+    pub fn subject(&self) -> Option<R::Code> {
+        self.subject
+    }
+
+    /// The operation that was added last.
+    pub fn newest(&self) -> Option<R::Code> {
+        self.newest
+    }
+
     /// How many results there are.
     pub fn count(&self) -> u32 {
         self.count
@@ -310,6 +323,10 @@ impl<R: OpBody> Reply<R> {
     }
 
     fn begin(&mut self, code: R::Code, status: Status) {
+        if self.subject.is_none_or(|it| weight(code) > weight(it)) {
+            self.subject = Some(code);
+        }
+        self.newest = Some(code);
         self.last = Some(self.out.mark());
         self.out.put(&code).put(&status);
         self.set_count(self.count + 1);
@@ -318,6 +335,18 @@ impl<R: OpBody> Reply<R> {
     fn set_count(&mut self, count: u32) {
         self.count = count;
         self.out.patch(self.count_mark, count);
+    }
+}
+
+/// How likely an operation is to be the reason for its COMPOUND.
+fn weight(code: impl Into<u32>) -> u8 {
+    use OpCode::*;
+    match OpCode::from_code(code.into()) {
+        Some(Sequence) => 0,
+        Some(PutFh | PutRootFh | PutPubFh | GetFh | SaveFh | RestoreFh) => 1,
+        Some(GetAttr | Verify | NVerify) => 2,
+        Some(Access | SetAttr | LayoutReturn) => 3,
+        _ => 4,
     }
 }
 

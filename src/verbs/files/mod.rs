@@ -40,15 +40,8 @@ pub struct Mount {
 impl Mount {
     /// The settings of a client that acts as this process's user.
     pub fn options(&self) -> Options {
-        let groups = getgroups().unwrap_or_default().into_iter().take(GROUPS_MAX);
-        let credential = Credential::Sys(AuthSys {
-            uid: geteuid().as_raw(),
-            gid: getegid().as_raw(),
-            groups: groups.map(|group| group.as_raw()).collect(),
-            ..AuthSys::default()
-        });
         Options {
-            credential,
+            credential: own_credential(),
             layouts: !self.no_layouts,
             patience: self.patience,
             ..Options::default()
@@ -62,6 +55,16 @@ impl Mount {
         tidy(client.disconnect()).await;
         result
     }
+}
+
+pub fn own_credential() -> Credential {
+    let groups = getgroups().unwrap_or_default().into_iter().take(GROUPS_MAX);
+    Credential::Sys(AuthSys {
+        uid: geteuid().as_raw(),
+        gid: getegid().as_raw(),
+        groups: groups.map(|group| group.as_raw()).collect(),
+        ..AuthSys::default()
+    })
 }
 
 /// Tries a step whose failure changes nothing that the user asked for.

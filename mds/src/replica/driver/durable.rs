@@ -10,6 +10,7 @@ use raft::{
     eraftpb::{Message, MessageType},
 };
 use tokio::sync::{mpsc, oneshot};
+use weft_proto::metrics::Histogram;
 
 use super::{Driver, Step};
 use crate::replica::{
@@ -28,6 +29,7 @@ pub(super) struct Writing {
     writer: Option<Writer>,
     current: Option<Round>,
     next: Option<Round>,
+    pub durations: Histogram,
     beats: u32,
 }
 
@@ -46,6 +48,7 @@ impl Writing {
             writer: Some(writer),
             current: None,
             next: None,
+            durations: Histogram::default(),
             beats: 0,
         }
     }
@@ -130,9 +133,11 @@ impl Driver {
         writing.current = writing.next.take();
         let frame = self.node.mut_store().take_frame();
         let after = frame.after.index;
+        let began = tokio::time::Instant::now();
         self.offload(move || {
             let segment = writer.append(frame);
             move |driver: &mut Self| {
+                driver.writing.durations.record(began.elapsed());
                 driver.node.mut_store().note_frame(segment?, after);
                 (driver.writing.writer, driver.writing.beats) = (Some(writer), 0);
                 if let Some(round) = driver.writing.current.take() {

@@ -4,6 +4,7 @@
 mod durable;
 mod election;
 mod links;
+mod metrics;
 mod transfer;
 
 use std::{collections::BTreeMap, io, sync::Arc, time::Duration};

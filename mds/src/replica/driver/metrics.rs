@@ -1,0 +1,32 @@
+//! Raft's part of `/metrics`.
+
+use weft_proto::metrics::Page;
+
+use super::Driver;
+use crate::replica::Replica;
+
+impl Replica {
+    /// Adds to `page`, or gives none if Raft is not running.
+    pub(crate) async fn measure(&self, page: Page) -> Option<Page> {
+        self.roster()?;
+        self.ask(|driver| driver.measure(page)).await.ok()
+    }
+}
+
+impl Driver {
+    fn measure(&self, mut page: Page) -> Page {
+        let raft = &self.node.raft;
+        page.gauge("raft_term", "Rises at each election.")
+            .is(raft.term);
+        page.gauge("raft_committed_index", "The last committed log entry.")
+            .is(raft.raft_log.committed);
+        page.gauge("raft_stored_index", "The last log entry in the store.")
+            .is(self.stored.mark.applied.index);
+        page.histogram(
+            "raft_log_write_duration_seconds",
+            "The time to write and sync the log.",
+        )
+        .durations(&[], &self.writing.durations);
+        page
+    }
+}
