@@ -75,7 +75,7 @@ impl Policy {
 }
 
 /// A network, or one address.
-fn network(text: &str) -> Result<IpNet, &'static str> {
+pub fn network(text: &str) -> Result<IpNet, &'static str> {
     let text = text.trim();
     let network = text.parse::<IpNet>().map(|network| network.trunc());
     network

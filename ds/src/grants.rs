@@ -21,7 +21,8 @@ use weft_proto::{
     control::v1::{GrantReply, GrantRequest, SizeRequest, grants_client::GrantsClient},
     handle::HANDLE_BYTES,
     id::{FileId, Stamp},
-    nfs4::Status,
+    nfs4::{Status, Verifier},
+    rpc::Security,
 };
 
 use crate::{
@@ -42,7 +43,8 @@ pub(crate) struct Holder {
     /// This server's id for the client.
     pub client: u64,
     pub address: IpAddr,
-    pub flavor: u32,
+    pub privileged_port: bool,
+    pub security: Security,
     pub handle: [u8; HANDLE_BYTES],
     /// None for COMMIT.
     pub stateid: Option<[u8; 12]>,
@@ -53,13 +55,16 @@ pub(crate) struct Claim<'a> {
     pub file: FileId,
     pub holder: Holder,
     pub owner: &'a Bytes,
-    pub write: bool,
+    pub verifier: Verifier,
+    /// Where a WRITE ends.
+    pub write_end: Option<u64>,
 }
 
 pub(crate) struct Grant {
     pub facts: Facts,
     pub write_only: bool,
-    write: bool,
+    /// How far it permits writing, if at all.
+    write_limit: Option<u64>,
     /// The file is at least this long.
     size: AtomicU64,
     asked: Moment,
@@ -154,7 +159,8 @@ impl Grants {
         };
         let (grants, now) = (file.grants.lock(), self.moment(file));
         let mut candidates = grants.range(claim.holder..=last).map(|(_, grant)| grant);
-        (candidates.find(|grant| grant.asked == now && (grant.write || !claim.write))).cloned()
+        (candidates.find(|grant| grant.asked == now && claim.write_end <= grant.write_limit))
+            .cloned()
     }
 
     /// Admits one I/O, unless the grant is void by now.
@@ -202,7 +208,7 @@ impl Core {
             size: AtomicU64::new(facts.size),
             facts,
             write_only: reply.write_only,
-            write: claim.write,
+            write_limit: (claim.write_end).map(|_| reply.write_limit.unwrap_or(u64::MAX)),
             asked,
         });
         let mut grants = file.grants.lock();
@@ -221,8 +227,11 @@ impl Core {
             stateid: stateid.map_or_else(Bytes::new, |it| Bytes::copy_from_slice(&it)),
             client_owner: claim.owner.clone(),
             client_address: claim.holder.address.to_string(),
-            security_flavor: claim.holder.flavor,
-            write: claim.write,
+            client_verifier: u64::from_be_bytes(claim.verifier),
+            privileged_port: claim.holder.privileged_port,
+            security: claim.holder.security.to_bits(),
+            write: claim.write_end.is_some(),
+            write_end: claim.write_end.unwrap_or(0),
         };
         let call = |channel| {
             let request = request.clone();

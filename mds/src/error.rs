@@ -38,6 +38,12 @@ pub(crate) enum Error {
     TooBig,
     #[error("no space left")]
     NoSpace,
+    #[error("the quota is used up")]
+    Quota,
+    #[error("the export is read-only")]
+    ReadOnly,
+    #[error("the export needs other security")]
+    WrongSecurity,
     #[error("data is damaged or missing")]
     Io,
     #[error("not possible just now; try again")]

@@ -6,6 +6,7 @@
 
 mod data;
 mod error;
+mod exports;
 mod fleet;
 mod fs;
 mod nfs4;

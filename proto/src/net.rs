@@ -30,6 +30,11 @@ const RESOLVE_TIMEOUT: Duration = Duration::from_secs(10);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The head start that each of a name's addresses has over the next (RFC 8305, section 5).
 const CONNECT_STAGGER: Duration = Duration::from_millis(100);
+/// Whether a peer's port is one that only its root can use.
+pub fn is_privileged(peer: SocketAddr) -> bool {
+    peer.port() < 1024
+}
+
 /// The pause after a failed `accept`, which lets descriptors come free.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Without probes, the connection of a peer that vanished would stay for ever.

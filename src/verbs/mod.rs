@@ -6,11 +6,13 @@ mod clients;
 mod completions;
 mod doctor;
 mod ds;
+mod export;
 mod files;
 mod man;
 mod mds;
 mod members;
 mod ready;
+mod quota;
 mod restore;
 mod secret;
 mod status;
@@ -48,6 +50,8 @@ verbs! {
     Fsck => storage::fsck,
     Ready => ready,
     Doctor => doctor,
+    Export => export,
+    Quota => quota,
     Clients => clients,
     Policy => striping::policy,
     Layout => striping::layout,

@@ -25,6 +25,7 @@ const CACHED_BYTES_MAX: u32 = 512;
 pub(super) struct Session {
     pub client: u64,
     pub owner: Bytes,
+    pub verifier: Verifier,
     pub slots: Mutex<Slots>,
 }
 
@@ -132,6 +133,7 @@ impl Clients {
         let session = Session {
             client: args.client,
             owner: client.name.1.clone(),
+            verifier: client.verifier,
             slots: Mutex::new(Slots::new(fore)),
         };
         client.sessions.push((id, Arc::new(session)));

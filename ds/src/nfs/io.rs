@@ -6,6 +6,7 @@ use futures_util::future::join_all;
 use weft_proto::{
     handle::Handle,
     id::GroupId,
+    net,
     nfs4::{Fh, ReadArgs, ReadRes, Stable, Stateid, Status, Verifier, WriteArgs, WriteRes},
     rpc::{Call, IO_BYTES_MAX},
 };
@@ -27,7 +28,7 @@ pub(super) struct Access<'a> {
 }
 
 impl Access<'_> {
-    async fn permit(&self, stateid: Option<Stateid>, write: bool) -> Result<Permit> {
+    async fn permit(&self, stateid: Option<Stateid>, write_end: Option<u64>) -> Result<Permit> {
         // Section 13.9.1.
         if stateid.is_some_and(|it| it.is_special() || it.seqid != 0) {
             return Err(Error::Refused(Status::BadStateid));
@@ -35,7 +36,8 @@ impl Access<'_> {
         let holder = Holder {
             client: self.session.client,
             address: self.call.connection.peer().ip(),
-            flavor: self.call.security.flavor.pseudo_flavor(),
+            privileged_port: net::is_privileged(self.call.connection.peer()),
+            security: self.call.security,
             handle: (self.handle[..].try_into()).map_err(|_| Error::Refused(Status::BadHandle))?,
             stateid: stateid.map(|it| it.other),
         };
@@ -43,7 +45,8 @@ impl Access<'_> {
             file: Handle::parse(self.handle).map_err(Error::Refused)?.file,
             holder,
             owner: &self.session.owner,
-            write,
+            verifier: self.session.verifier,
+            write_end,
         };
         self.core.permit(&claim).await
     }
@@ -56,7 +59,7 @@ impl Access<'_> {
     }
 
     async fn try_read(&self, args: &ReadArgs, count: usize) -> Result<ReadRes> {
-        let permit = self.permit(Some(args.stateid), false).await?;
+        let permit = self.permit(Some(args.stateid), None).await?;
         let grant = &*permit.grant;
         if grant.write_only {
             return Err(Error::Refused(Status::OpenMode));
@@ -92,7 +95,8 @@ impl Access<'_> {
 
     async fn try_write(&self, args: &WriteArgs) -> Result<WriteRes> {
         let verifier = self.core.write_verifier();
-        let permit = self.permit(Some(args.stateid), true).await?;
+        let end = args.offset + args.data.len() as u64;
+        let permit = self.permit(Some(args.stateid), Some(end)).await?;
         let facts = &permit.grant.facts;
         let extent = facts.extent(args.offset, args.data.len());
         let stripe = self.core.stripe(facts, extent.stripe).await?;
@@ -122,7 +126,7 @@ impl Access<'_> {
     }
 
     async fn try_commit(&self) -> Result<()> {
-        let permit = self.permit(None, false).await?;
+        let permit = self.permit(None, None).await?;
         let (core, permit) = (self.core, &permit);
         let facts = &permit.grant.facts;
         let is_led = |&index: &u32| core.leads(GroupId(facts.groups[index as usize]));

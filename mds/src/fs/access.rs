@@ -1,6 +1,6 @@
 //! Who may do what to an object, by its mode or its ACL.
 
-use super::{Inode, Kind, mode};
+use super::{Inode, mode};
 use crate::{
     error::{Error, Result},
     store::Txn,
@@ -37,6 +37,12 @@ impl Rights {
         .union(Self::SYNCHRONIZE);
     /// What the owner also has, so that no ACL can lock it out for good.
     pub(super) const OWNER: Self = Self::WRITE_ATTRIBUTES.union(Self::WRITE_ACL);
+
+    /// Those that change nothing.
+    pub(crate) const LOOKING: Self = Self::EVERYONE
+        .union(Self::READ_DATA)
+        .union(Self::READ_NAMED_ATTRIBUTES)
+        .union(Self::EXECUTE);
 
     /// What the lowest three bits of a mode stand for.
     pub(super) fn from_mode(bits: u32, directory: bool) -> Self {
@@ -93,10 +99,7 @@ impl User {
 
 /// All that a user may do to an object.
 pub(crate) fn rights(txn: &Txn<'_>, inode: &Inode, user: &User) -> Rights {
-    if !matches!(
-        inode.kind(),
-        Kind::AttributeDirectory | Kind::NamedAttribute
-    ) {
+    if !inode.is_attribute() {
         return own_rights(inode, user);
     }
     // Named attributes follow the object that they describe.

@@ -98,6 +98,17 @@ pub(crate) fn list(
         .collect())
 }
 
+/// The entries with these names, in the order of a listing.
+pub(crate) fn named(txn: &Txn<'_>, directory: &Inode, names: Vec<Bytes>) -> Vec<(Cookie, Listed)> {
+    let find = |name: Bytes| {
+        let Entry { file, cookie } = BY_NAME.get(txn, &(directory.id, name.clone()))?;
+        Some((cookie, Listed { file, name }))
+    };
+    let mut entries: Vec<_> = names.into_iter().filter_map(find).collect();
+    entries.sort_by_key(|(cookie, _)| *cookie);
+    entries
+}
+
 fn require_search(txn: &Txn<'_>, directory: &Inode, user: &User) -> Result<()> {
     directory.require_directory()?;
     access::require(txn, directory, user, Rights::EXECUTE)

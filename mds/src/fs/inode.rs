@@ -5,7 +5,11 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use bytes::Bytes;
 use weft_proto::id::{FileId, Generation};
 
-use super::{Policy, acl::Acl};
+use super::{
+    Policy,
+    acl::Acl,
+    quota::{self, TreeId},
+};
 use crate::{
     data::Content,
     error::{Error, Result},
@@ -121,7 +125,7 @@ pub(crate) struct Inode {
     #[prost(message, required, tag = "12")]
     pub(crate) created: Time,
     /// The directory that holds a directory, or the file that an attribute directory belongs to.
-    /// For other objects, the directory where they last got a name.
+    /// For other objects, a directory where they have a name, or had their last.
     #[prost(message, required, tag = "13")]
     pub(crate) parent: FileId,
     /// Where a file's bytes are. Absent until something needs a data server.
@@ -144,9 +148,9 @@ pub(crate) struct Inode {
     /// The verifier of the exclusive create that made the file.
     #[prost(fixed64, optional, tag = "21")]
     pub(crate) create_verifier: Option<u64>,
-    /// The directory at the top of the object's quota tree.
+    /// The label of the object's quota tree.
     #[prost(message, optional, tag = "22")]
-    pub(crate) tree: Option<FileId>,
+    pub(crate) tree: Option<TreeId>,
     #[prost(message, optional, tag = "23")]
     pub(crate) attribute_directory: Option<FileId>,
     /// What the extended attributes count towards their limit.
@@ -159,6 +163,12 @@ pub(crate) struct Inode {
     pub(crate) mime_type: Bytes,
     #[prost(message, optional, tag = "27")]
     pub(crate) backed_up: Option<Time>,
+    /// In a quota tree: the length that writes under way may give the file.
+    #[prost(uint64, tag = "28")]
+    pub(crate) reserved: u64,
+    /// With no links: the nearest junction of the exports above its last name.
+    #[prost(message, optional, tag = "29")]
+    pub(crate) last_junction: Option<FileId>,
 }
 
 impl Inode {
@@ -181,11 +191,19 @@ impl Inode {
     }
 
     pub(crate) fn save(&self, txn: &mut Txn<'_>) {
+        if self.tree.is_some() {
+            quota::account(txn, self.id, Some(self));
+        }
         INODES.put(txn, &self.id, self);
     }
 
     pub(crate) fn is_directory(&self) -> bool {
         matches!(self.kind(), Kind::Directory | Kind::AttributeDirectory)
+    }
+
+    /// Whether it is a named attribute, or a directory of them.
+    pub(crate) fn is_attribute(&self) -> bool {
+        matches!(self.kind(), Kind::AttributeDirectory | Kind::NamedAttribute)
     }
 
     /// Whether the object has bytes to read and write.

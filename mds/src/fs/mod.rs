@@ -9,8 +9,10 @@ pub(crate) mod attributes;
 pub(crate) mod directory;
 mod inode;
 pub(crate) mod namespace;
+pub(crate) mod parents;
 mod path;
 mod policy;
+pub(crate) mod quota;
 pub(crate) mod volume;
 pub(crate) mod xattr;
 
@@ -20,5 +22,5 @@ mod tests;
 pub(crate) use access::{Rights, User};
 pub(crate) use directory::Name;
 pub(crate) use inode::{Flags, INODES, Inode, Kind, MAX_FILE_BYTES, Moment, Time, mode};
-pub(crate) use path::{paths_of, resolve};
+pub(crate) use path::{components, paths_of, resolve};
 pub(crate) use policy::Policy;

@@ -10,7 +10,7 @@ use super::{
     INODES, Inode, Kind, Moment, Name, Rights, User, access,
     attributes::{self, Changes},
     directory::{self, Entry},
-    mode,
+    mode, parents, quota,
     volume::{self, Counter},
     xattr,
 };
@@ -25,7 +25,7 @@ pub(crate) const MAX_SYMLINK_BYTES: usize = 4095;
 pub(crate) const MAX_NAMED_ATTRIBUTES: u64 = 256;
 
 /// How far up a rename looks to be sure that it makes no loop.
-pub(super) const MAX_DEPTH: usize = 16_384;
+pub(crate) const MAX_DEPTH: usize = 16_384;
 
 /// What to make.
 #[derive(Clone, Debug)]
@@ -99,7 +99,7 @@ pub(crate) fn create(
         (New::Symlink(_), _) => Kind::Symlink,
         (New::Special { kind, .. }, _) => *kind,
     };
-    let mut inode = allocate(txn, kind, &parent, now);
+    let mut inode = allocate(txn, kind, &parent, now)?;
     attributes::initialise(&mut inode, &parent, changes, user, now)?;
     match new {
         New::File { verifier } => {
@@ -132,17 +132,14 @@ pub(crate) fn attribute_directory(
     user: &User,
     now: Moment,
 ) -> Result<FileId> {
-    if matches!(
-        inode.kind(),
-        Kind::AttributeDirectory | Kind::NamedAttribute
-    ) {
+    if inode.is_attribute() {
         return Err(Error::WrongType);
     }
     match inode.attribute_directory {
         Some(directory) => Ok(directory),
         None if make => {
             access::require(txn, &inode, user, Rights::WRITE_NAMED_ATTRIBUTES)?;
-            let directory = allocate(txn, Kind::AttributeDirectory, &inode, now);
+            let directory = allocate(txn, Kind::AttributeDirectory, &inode, now)?;
             inode.attribute_directory = Some(directory.id);
             inode.save(txn);
             let directory = Inode {
@@ -173,13 +170,14 @@ pub(crate) fn link(
     }
     require_vacant(txn, &parent, place.name, false, user)?;
     require_movable(&inode, &parent)?;
+    quota::require_same(txn, &inode, &parent)?;
     match inode.links {
         0 => return Err(Error::NotFound),
         _ if parent.kind() == Kind::AttributeDirectory => return Err(Error::TooManyLinks),
         MAX_LINKS.. => return Err(Error::TooManyLinks),
         _ => inode.links += 1,
     }
-    inode.parent = parent.id;
+    parents::add(txn, &mut inode, parent.id);
     inode.note_changed(now);
     inode.save(txn);
     directory::insert(txn, &mut parent, place.name, file, None);
@@ -247,7 +245,13 @@ pub(crate) fn rename(
         add_subdirectory(target)?;
     }
     directory::insert(txn, target, to.name, inode.id, cookie);
-    inode.parent = target.id;
+    quota::note_move(txn, &mut inode, target);
+    if inode.links > 1 && !inode.is_directory() {
+        parents::add(txn, &mut inode, target.id);
+        parents::remove(txn, &mut inode, from.directory);
+    } else {
+        inode.parent = target.id;
+    }
     inode.note_changed(now);
     inode.save(txn);
 
@@ -263,6 +267,9 @@ pub(crate) fn rename(
 
 /// Deletes an inode that has no links. Gives its named attributes, which now have none either.
 pub(crate) fn destroy(txn: &mut Txn<'_>, inode: &Inode) -> Result<Vec<FileId>> {
+    if inode.tree.is_some() {
+        quota::account(txn, inode.id, None);
+    }
     INODES.delete(txn, &inode.id);
     volume::count_inodes(txn, -1);
     xattr::remove_all(txn, inode);
@@ -282,14 +289,15 @@ pub(crate) fn destroy(txn: &mut Txn<'_>, inode: &Inode) -> Result<Vec<FileId>> {
     Ok(attributes)
 }
 
-fn allocate(txn: &mut Txn<'_>, kind: Kind, parent: &Inode, now: Moment) -> Inode {
+fn allocate(txn: &mut Txn<'_>, kind: Kind, parent: &Inode, now: Moment) -> Result<Inode> {
+    let tree = quota::admit(txn, parent)?;
     let id = FileId(volume::next_id(txn, Counter::File, now.generation));
     volume::count_inodes(txn, 1);
-    Inode {
-        tree: parent.tree,
+    Ok(Inode {
+        tree,
         policy: parent.policy,
         ..Inode::new(id, kind, parent.id, now)
-    }
+    })
 }
 
 fn set_target(inode: &mut Inode, target: Bytes) -> Result<()> {
@@ -342,10 +350,10 @@ fn require_vacant(
     require_add(txn, parent, directory, user)
 }
 
-/// Nothing leaves its quota tree, and a named attribute stays with its file.
+/// A named attribute stays with its file.
 fn require_movable(inode: &Inode, target: &Inode) -> Result<()> {
     let attribute = inode.kind() == Kind::NamedAttribute || target.kind() != Kind::Directory;
-    if inode.tree != target.tree || attribute && inode.parent != target.id {
+    if attribute && inode.parent != target.id {
         return Err(Error::CrossDevice);
     }
     Ok(())
@@ -364,6 +372,7 @@ fn check_move(
         return Ok(());
     }
     require_movable(inode, target)?;
+    quota::require_same(txn, source, target)?;
     if !inode.is_directory() {
         return Ok(());
     }
@@ -393,6 +402,9 @@ fn unlink(
     access::require_delete(txn, parent, &inode, user)?;
     if !inode.is_directory() {
         inode.links -= 1;
+        if inode.links > 0 {
+            parents::remove(txn, &mut inode, parent.id);
+        }
     } else if inode.size == 0 {
         inode.links = 0;
         parent.links -= 1;

@@ -15,14 +15,19 @@ use crate::{error::Result, store::Txn};
 /// The most entries that one call of [`paths_of`] reads, so that it never holds up clients long.
 const MAX_ENTRIES_READ: usize = 200_000;
 
+/// The names of a path, less those that lead nowhere new.
+pub(crate) fn components(path: &Bytes) -> impl Iterator<Item = Bytes> {
+    let names = path.split(|&byte| byte == b'/');
+    (names.filter(|name| !matches!(*name, b"" | b"."))).map(|name| path.slice_ref(name))
+}
+
 /// The object at a path from the root. Symbolic links are not followed.
 pub(crate) fn resolve(txn: &Txn<'_>, path: &Bytes) -> Result<Inode> {
     let mut inode = Inode::load(txn, FileId::ROOT)?;
-    for component in path.split(|&byte| byte == b'/') {
-        let next = match component {
-            b"" | b"." => continue,
+    for name in components(path) {
+        let next = match &name[..] {
             b".." => inode.parent,
-            name => directory::lookup(txn, &inode, &Name::new(path.slice_ref(name))?, &User::ROOT)?,
+            _ => directory::lookup(txn, &inode, &Name::new(name)?, &User::ROOT)?,
         };
         inode = Inode::load(txn, next)?;
     }

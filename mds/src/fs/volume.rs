@@ -10,7 +10,7 @@ const VOLUME: Table<(), Volume> = Table::new(TableId::Volume);
 const COUNTERS: Table<u8, u64> = Table::new(TableId::Counters);
 
 /// Anyone may create files in a new root, as in `/tmp`, so that a first mount is usable at once.
-const ROOT_MODE: u32 = 0o1777;
+pub(crate) const ROOT_MODE: u32 = 0o1777;
 
 /// File ids do not run out. This is what `df -i` shows as free, within what 32-bit programs take.
 pub(crate) const FREE_FILES: u64 = 1 << 31;
@@ -39,6 +39,7 @@ pub(crate) enum Counter {
     Device = 3,
     /// Not an id: how many inodes there are.
     Inodes = 4,
+    Tree = 5,
 }
 
 /// Reads the volume, after making it with the given key if the store is new.

@@ -17,9 +17,8 @@ use crate::{
         acl::{Acl, Inherit, Who},
         directory::MAX_NAME_BYTES,
         namespace::MAX_LINKS,
-        volume,
     },
-    service::{MAX_IO_BYTES, Step},
+    service::{MAX_IO_BYTES, Room, Step},
 };
 
 /// The attributes that writes move, and so that others may know better than the inode.
@@ -101,9 +100,9 @@ static TABLE: &[Attribute] = &table! {
     CHOWN_RESTRICTED: get(|_| true);
     FILEHANDLE: get(|s| s.step.service.handle(s.inode.id));
     FILEID: get(|s| s.inode.id.0);
-    FILES_AVAIL: get(|_| volume::FREE_FILES);
-    FILES_FREE: get(|_| volume::FREE_FILES);
-    FILES_TOTAL: get(|s| volume::inode_count(s.step.txn) + volume::FREE_FILES);
+    FILES_AVAIL: get(|s| s.room().files.available);
+    FILES_FREE: get(|s| s.room().files.free);
+    FILES_TOTAL: get(|s| s.room().files.total);
     FS_LOCATIONS: get(|_| FsLocations { root: Vec::new(), locations: Vec::new() });
     HIDDEN: get(|s| s.has(Flags::HIDDEN)), set(|a, w| set::flag(a.hidden, Flags::HIDDEN, w));
     HOMOGENEOUS: get(|_| true);
@@ -118,10 +117,13 @@ static TABLE: &[Attribute] = &table! {
     NUMLINKS: get(|s| s.inode.links);
     OWNER: get(|s| number(s.inode.uid)), set(set::owner);
     OWNER_GROUP: get(|s| number(s.inode.gid)), set(set::group);
+    QUOTA_AVAIL_HARD: get(|s| s.room().bytes.available);
+    QUOTA_AVAIL_SOFT: get(|s| s.room().bytes.available);
+    QUOTA_USED: get(|s| s.room().quota_used);
     RAWDEV: get(|s| SpecData { major: s.inode.device_major, minor: s.inode.device_minor });
-    SPACE_AVAIL: get(|s| s.step.service.fleet.space().available);
-    SPACE_FREE: get(|s| s.step.service.fleet.space().free);
-    SPACE_TOTAL: get(|s| s.step.service.fleet.space().total);
+    SPACE_AVAIL: get(|s| s.room().bytes.available);
+    SPACE_FREE: get(|s| s.room().bytes.free);
+    SPACE_TOTAL: get(|s| s.room().bytes.total);
     SPACE_USED: get(|s| s.inode.used_bytes());
     SYSTEM: get(|s| s.has(Flags::SYSTEM)), set(|a, w| set::flag(a.system, Flags::SYSTEM, w));
     TIME_ACCESS: get(|s| time(s.inode.accessed));
@@ -229,6 +231,10 @@ impl Source<'_, '_, '_> {
         mask.iter()
             .filter_map(|number| TABLE[number as usize].get)
             .for_each(|get| get(self, out));
+    }
+
+    fn room(&self) -> Room {
+        self.step.space(self.inode)
     }
 
     fn has(&self, flag: Flags) -> bool {

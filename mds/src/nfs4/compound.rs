@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     error::Error,
-    fs::{Inode, User},
+    fs::Inode,
     replica::Deposed,
     service::{self, Authority, CallKey, Caller, Certainty, Patience, Service, Step},
     state::{ClientId, State, StateRef, session::Cursor},
@@ -97,17 +97,9 @@ impl service::Request for Compound {
 
 impl Compound {
     fn new(call: Call, request: Request) -> Self {
-        let user = match call.credential.user() {
-            Some(sys) => User {
-                uid: sys.uid,
-                gid: sys.gid,
-                groups: sys.groups.clone(),
-            },
-            None => User::NOBODY,
-        };
         Self {
             reply: Reply::new(&request.tag),
-            caller: Caller::new(user),
+            caller: Caller::of(&call),
             slot: None,
             cache_key: (request.minor_version == 0).then(|| CallKey::of(&call)),
             turns: Vec::new(),

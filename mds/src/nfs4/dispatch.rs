@@ -10,6 +10,7 @@ use crate::service::Step;
 
 impl Compound {
     pub(super) fn dispatch(&mut self, step: &mut Step<'_, '_>, op: &Op) -> Outcome {
+        self.enter(step, op)?;
         match op {
             // session.rs
             Op::ExchangeId(args) => self.exchange_id(step, args),
@@ -20,13 +21,13 @@ impl Compound {
             Op::BackchannelCtl(args) => self.backchannel_ctl(step, args),
             Op::ReclaimComplete(one_fs) => self.reclaim_complete(step, *one_fs),
 
-            // names.rs
+            // names.rs and security.rs
             Op::PutFh(handle) => self.put(step, step.service.file_of(handle)?, Res::PutFh),
             Op::PutRootFh => self.put(step, FileId::ROOT, Res::PutRootFh),
             Op::PutPubFh => self.put(step, FileId::ROOT, Res::PutPubFh),
             Op::GetFh => Ok(Res::GetFh(step.service.handle(self.file()?)).into()),
             Op::SaveFh => self.save_fh(),
-            Op::RestoreFh => self.restore_fh(),
+            Op::RestoreFh => self.restore_fh(step),
             Op::Lookup(name) => self.lookup(step, name),
             Op::LookupP => self.lookup_parent(step),
             Op::OpenAttr(make) => self.open_attr(step, *make),

@@ -13,17 +13,19 @@ use crate::{
     error::Error,
     service::{self, Step},
     state::{
-        REVOKED, Share, State,
+        ClientId, REVOKED, Share, State,
         lock::{Conflict, Range},
     },
 };
 
+/// A client's id is all that it takes to act as that client, so no other is told it.
 fn denied(
     Conflict {
         client,
         owner,
         range,
     }: Conflict,
+    asker: ClientId,
 ) -> Failure {
     let kind = if range.exclusive {
         LockType::Write
@@ -31,7 +33,7 @@ fn denied(
         LockType::Read
     };
     let owner = StateOwner {
-        client: client.0,
+        client: if client == asker { client.0 } else { 0 },
         owner,
     };
     LockDenied {
@@ -80,7 +82,7 @@ impl Compound {
             args.kind.waits() && !self.is_v40(),
         )? {
             Ok(locked) => Ok(Res::Lock(self.set_state(Some(locked))?).into()),
-            Err(conflict) => Ok(Answer::Refused(denied(conflict))),
+            Err(conflict) => Ok(Answer::Refused(denied(conflict, self.client()?))),
         }
     }
 
@@ -94,7 +96,7 @@ impl Compound {
             (self.client()?, &args.owner.owner),
             &range,
         )? {
-            Some(conflict) => Err(Halt::Failed(denied(conflict))),
+            Some(conflict) => Err(Halt::Failed(denied(conflict, self.client()?))),
             None => Ok(Res::LockT.into()),
         }
     }

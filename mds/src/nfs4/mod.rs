@@ -12,6 +12,7 @@ mod lock;
 mod names;
 mod open;
 mod read_dir;
+mod security;
 mod sequence;
 mod session;
 mod set_attributes;

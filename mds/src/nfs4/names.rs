@@ -4,10 +4,8 @@ use bytes::Bytes;
 use weft_proto::{
     id::FileId,
     nfs4::{
-        ChangeInfo, CreateArgs, CreateKind, CreateRes, RenameArgs, RenameRes, Res, SecInfo,
-        SpecData, Status, secinfo_style,
+        ChangeInfo, CreateArgs, CreateKind, CreateRes, RenameArgs, RenameRes, Res, SpecData, Status,
     },
-    rpc::flavor,
 };
 
 use super::{
@@ -16,7 +14,7 @@ use super::{
 };
 use crate::{
     fs::{
-        Inode, Kind, Name, directory,
+        Inode, Kind, Name,
         namespace::{self, DirectoryChange, New, Place},
     },
     service::Step,
@@ -33,6 +31,7 @@ pub(super) fn change_info(change: DirectoryChange) -> ChangeInfo {
 impl Compound {
     pub(super) fn put(&mut self, step: &Step<'_, '_>, file: FileId, result: Res) -> Outcome {
         require(crate::fs::INODES.contains(step.txn, &file), Status::Stale)?;
+        self.require_security(step, file)?;
         self.set_file(file);
         Ok(result.into())
     }
@@ -42,8 +41,9 @@ impl Compound {
         Ok(Res::SaveFh.into())
     }
 
-    pub(super) fn restore_fh(&mut self) -> Outcome {
-        self.current = Some(self.saved.ok_or(Status::NoFileHandle)?);
+    pub(super) fn restore_fh(&mut self, step: &Step<'_, '_>) -> Outcome {
+        self.require_security(step, self.saved_file()?)?;
+        self.current = self.saved;
         Ok(Res::RestoreFh.into())
     }
 
@@ -57,26 +57,21 @@ impl Compound {
 
     pub(super) fn lookup(&mut self, step: &Step<'_, '_>, name: &Bytes) -> Outcome {
         let directory = self.searched(step)?;
-        self.set_file(directory::lookup(
-            step.txn,
-            &directory,
-            &Name::new(name.clone())?,
-            &self.caller.user,
-        )?);
+        self.set_file(step.lookup(&self.caller, &directory, &Name::new(name.clone())?)?);
         Ok(Res::Lookup.into())
     }
 
     pub(super) fn lookup_parent(&mut self, step: &Step<'_, '_>) -> Outcome {
-        self.set_file(directory::parent(
-            step.txn,
-            &self.searched(step)?,
-            &self.caller.user,
-        )?);
+        self.set_file(step.parent(&self.caller, &self.searched(step)?)?);
         Ok(Res::LookupP.into())
     }
 
     pub(super) fn open_attr(&mut self, step: &mut Step<'_, '_>, make: bool) -> Outcome {
         let inode = self.inode(step)?;
+        self.caller.require_inside()?;
+        if make && inode.attribute_directory.is_none() {
+            self.caller.require_writable()?;
+        }
         self.set_file(namespace::attribute_directory(
             step.txn,
             inode,
@@ -85,32 +80,6 @@ impl Compound {
             step.now,
         )?);
         Ok(Res::OpenAttr.into())
-    }
-
-    pub(super) fn sec_info(&mut self, step: &Step<'_, '_>, name: &Bytes) -> Outcome {
-        directory::lookup(
-            step.txn,
-            &self.inode(step)?,
-            &Name::new(name.clone())?,
-            &self.caller.user,
-        )?;
-        Ok(Res::SecInfo(self.flavors()).into())
-    }
-
-    pub(super) fn sec_info_no_name(&mut self, step: &Step<'_, '_>, style: u32) -> Outcome {
-        let inode = self.inode(step)?;
-        match style {
-            secinfo_style::CURRENT_FH => {}
-            secinfo_style::PARENT => drop(directory::parent(step.txn, &inode, &self.caller.user)?),
-            _ => return Err(Status::Inval.into()),
-        }
-        Ok(Res::SecInfoNoName(self.flavors()).into())
-    }
-
-    /// From NFSv4.1 on, both SECINFO operations use up the current file handle (RFC 5661, 2.6.3.1.1.8).
-    fn flavors(&mut self) -> Vec<SecInfo> {
-        self.current = self.current.filter(|_| self.is_v40());
-        vec![SecInfo::Flavor(flavor::SYS), SecInfo::Flavor(flavor::NONE)]
     }
 
     pub(super) fn create(&mut self, step: &mut Step<'_, '_>, args: &CreateArgs) -> Outcome {

@@ -8,12 +8,12 @@ use weft_proto::{
 use super::{
     attributes::{self, Source, VOLATILE},
     compound::Compound,
-    status::{Answer, Outcome, require},
+    status::{Answer, Outcome, require, status_of},
 };
 use crate::{
     fs::{
-        Inode, Rights, access,
-        directory::{self, Cookie, LAST_RESERVED_COOKIE},
+        Inode, Rights,
+        directory::{Cookie, LAST_RESERVED_COOKIE},
     },
     service::{Certainty, Step},
 };
@@ -37,7 +37,7 @@ const OPEN_TO_READERS: Bitmap = Bitmap::of(&[
 
 impl Compound {
     pub(super) fn read_dir(&mut self, step: &Step<'_, '_>, args: &ReadDirArgs) -> Outcome {
-        let (directory, user) = (self.inode(step)?, &self.caller.user);
+        let (directory, caller) = (self.inode(step)?, &self.caller);
         directory.require_directory()?;
         require(
             !(1..=LAST_RESERVED_COOKIE).contains(&args.cookie),
@@ -46,7 +46,7 @@ impl Compound {
         let mut wanted = attributes::readable(args.attrs, self.request.minor_version)?;
         let mut error = Status::Ok;
         if !(wanted - OPEN_TO_READERS).is_empty()
-            && !access::rights(step.txn, &directory, user).contains(Rights::EXECUTE)
+            && !step.rights(caller, &directory).contains(Rights::EXECUTE)
         {
             require(wanted.contains(attr::RDATTR_ERROR), Status::Access)?;
             (wanted, error) = (wanted & OPEN_TO_READERS, Status::Access);
@@ -59,7 +59,7 @@ impl Compound {
         let typical_entry_bytes = 36 + 8 * wanted.iter().count();
         let limit = (budget / typical_entry_bytes + 1).min(MAX_ENTRIES);
 
-        let entries = directory::list(step.txn, &directory, Cookie(args.cookie), limit + 1, user)?;
+        let entries = step.list(caller, &directory, Cookie(args.cookie), limit + 1)?;
         let page = entries.iter().take(limit);
         let mut inodes = page
             .map(|(_, entry)| step.inode(entry.file))
@@ -72,11 +72,19 @@ impl Compound {
         for ((cookie, entry), inode) in entries.iter().zip(&inodes) {
             let start = list.mark();
             list.put(&true).put(&cookie.0).put(&entry.name);
+            // With no handle for an export that it cannot enter, a client looks it up and is told why.
+            let closed = inode
+                .is_directory()
+                .then(|| step.require_open(caller, inode.id));
+            let (shown, error) = match closed {
+                Some(Err(refusal)) => (wanted & OPEN_TO_READERS, status_of(refusal)),
+                _ => (self.shown(step, inode, wanted), error),
+            };
             Source {
                 error,
                 ..self.source(step, inode)
             }
-            .encode(self.shown(step, inode, wanted), &mut list);
+            .encode(shown, &mut list);
             if list.len() > budget {
                 list.rewind(start);
                 break;

@@ -20,6 +20,7 @@ const LIST_FRAME_BYTES: usize = 16;
 
 impl Compound {
     pub(super) fn get_xattr(&self, step: &Step<'_, '_>, name: &Bytes) -> Outcome {
+        self.caller.require_inside()?;
         Ok(Res::GetXattr(xattr::get(
             step.txn,
             &self.inode(step)?,
@@ -48,6 +49,7 @@ impl Compound {
         attribute: (&Bytes, Option<&Bytes>),
         expect: Expect,
     ) -> Outcome<ChangeInfo> {
+        self.caller.require_writable()?;
         let mut inode = self.inode(step)?;
         let before = inode.change;
         let user = &self.caller.user;
@@ -69,6 +71,7 @@ impl Compound {
     /// The cookie counts the names that have been listed.
     pub(super) fn list_xattrs(&self, step: &Step<'_, '_>, args: &ListXattrsArgs) -> Outcome {
         let all = xattr::list(step.txn, &self.inode(step)?);
+        self.caller.require_inside()?;
         let rest = all
             .get(usize::try_from(args.cookie).unwrap_or(usize::MAX)..)
             .unwrap_or_default();

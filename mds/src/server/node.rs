@@ -5,7 +5,9 @@ use std::{future::pending, sync::Arc, time::Duration};
 use tokio::{sync::watch, time::timeout};
 use tonic::service::Routes;
 use weft_proto::{
-    control::v1::{grants_server::GrantsServer, inspect_server::InspectServer},
+    control::v1::{
+        grants_server::GrantsServer, inspect_server::InspectServer, sharing_server::SharingServer,
+    },
     env::{Env, Stream},
     rpc::Endpoints,
 };
@@ -20,7 +22,7 @@ use super::{
 use crate::{
     fleet,
     replica::{Lead, Leader, Replica, Seeds, storage::Storage},
-    service::{GrantsService, InspectService},
+    service::{GrantsService, InspectService, SharingService},
 };
 
 /// How long a stopping node waits for its cancelled tasks to let go of its ports.
@@ -88,6 +90,7 @@ impl Node {
             .add_service(admin::service(&self.env, &self.replica, &reigns))
             .add_service(relay::service(&reigns))
             .add_service(InspectServer::new(InspectService(reigns.clone())))
+            .add_service(SharingServer::new(SharingService(reigns.clone())))
             .add_service(GrantsServer::new(GrantsService(reigns.clone())));
         fleet::add_services(routes, &reigns)
     }

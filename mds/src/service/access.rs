@@ -3,14 +3,13 @@
 use weft_proto::nfs4::{AccessRes, access as bit};
 
 use super::{Caller, Step};
-use crate::fs::{Inode, Rights, access};
+use crate::fs::{Inode, Rights};
 
 impl Step<'_, '_> {
     pub(crate) fn access(&self, caller: &Caller, inode: &Inode, asked: u32) -> AccessRes {
-        let user = &caller.user;
-        let rights = access::rights(self.txn, inode, user);
+        let rights = self.rights(caller, inode);
         let directory = inode.is_directory();
-        let deletes = directory && access::may_delete_children(self.txn, inode, user);
+        let deletes = directory && self.may_delete_children(caller, inode);
         // Each bit, whether it means anything here, and whether the user has it.
         let bits = [
             (bit::READ, true, rights.contains(Rights::READ_DATA)),

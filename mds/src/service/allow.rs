@@ -1,4 +1,4 @@
-//! Which hosts may use the file system.
+//! Turning away hosts that may use nothing, and telling the operator about refusals.
 
 use std::{net::IpAddr, time::Duration};
 
@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use parking_lot::Mutex;
 
 use super::Service;
+use crate::exports::{Origin, Ruling};
 
 /// One host's refusals are logged this seldom.
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
@@ -22,29 +23,43 @@ impl Default for Refusals {
 }
 
 impl Service {
-    /// Whether a host is allowed in. If not, the log says how to admit it.
+    /// Whether a host may use anything. If not, the log says how to admit it.
     pub(crate) fn admits(&self, host: IpAddr) -> bool {
         let host = host.to_canonical();
-        if host.is_loopback()
-            || self
-                .settings
-                .allow
-                .iter()
-                .any(|network| network.contains(&host))
-        {
-            return true;
-        }
-        let (now, mut logged) = (self.env.uptime(), self.refusals.0.lock());
-        if logged
-            .get(&host)
-            .is_none_or(|at| now >= *at + REFUSAL_LOG_INTERVAL)
-        {
-            logged.insert(host, now);
+        let is_admitted = self.exports.lock().admits(host);
+        if !is_admitted && self.is_refusal_news(host) {
             let network = IpNet::from(host);
             tracing::warn!(
-                "refused the client at {host}; to admit it, start with --allow {network}"
+                "refused the client at {host}; to admit it, start with --allow {network}, or run \
+                 `weft export add DIR --clients {network}`"
             );
         }
-        false
+        is_admitted
+    }
+
+    pub(super) fn log_refusal(&self, origin: &Origin, ruling: Option<&Ruling>) {
+        let host = origin.host;
+        if !self.is_refusal_news(host) {
+            return;
+        }
+        let Some(Ruling { export, rule }) = ruling else {
+            return tracing::warn!("refused the client at {host} a file outside its exports");
+        };
+        let (path, network) = (self.exports.lock().path(*export), rule.network);
+        tracing::warn!(
+            "refused the client at {host}: the rule for {network} on {:?} {}",
+            String::from_utf8_lossy(&path),
+            rule.objection(origin)
+        );
+    }
+
+    /// Whether to log a refusal of a host.
+    pub(super) fn is_refusal_news(&self, host: IpAddr) -> bool {
+        let (now, mut logged) = (self.env.uptime(), self.refusals.0.lock());
+        let is_news = (logged.get(&host)).is_none_or(|at| now >= *at + REFUSAL_LOG_INTERVAL);
+        if is_news {
+            logged.insert(host, now);
+        }
+        is_news
     }
 }

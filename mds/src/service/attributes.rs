@@ -110,6 +110,7 @@ impl Step<'_, '_> {
         state: &State,
         held: Held,
     ) -> Outcome<()> {
+        caller.require_writable()?;
         if !state
             .as_delegation()
             .is_some_and(|delegation| delegation.times)
@@ -144,6 +145,7 @@ impl Step<'_, '_> {
         authority: Authority,
         changes: &Changes,
     ) -> Outcome<()> {
+        caller.require_writable()?;
         let mut inode = self.inode(file)?;
         if changes.size.is_some() {
             self.authorize(caller, &inode, authority, Share::WRITE)?;
@@ -160,6 +162,9 @@ impl Step<'_, '_> {
         if changes.modified.is_some() {
             // A write that is merged later would move the time again.
             self.require_sizes(caller, [&inode], Certainty::Available)?;
+        }
+        if let Some(size) = changes.size.filter(|size| *size <= MAX_FILE_BYTES) {
+            self.require_room(caller, &inode, size)?;
         }
         let cut = changes
             .size

@@ -49,6 +49,9 @@ impl Step<'_, '_> {
         io: Share,
     ) -> Outcome<()> {
         inode.require_file()?;
+        if io == Share::WRITE {
+            caller.require_writable()?;
+        }
         if let Authority::State(named) = authority {
             // A client may read around a partial write under a write-only open (RFC 5661, 9.1.2).
             let permitted = self
@@ -90,6 +93,7 @@ impl Step<'_, '_> {
             access::require_read(self.txn, inode, &caller.user)?;
         }
         if io.contains(Share::WRITE) {
+            caller.require_writable()?;
             access::require(self.txn, inode, &caller.user, Rights::WRITE_DATA)?;
         }
         Ok(())

@@ -46,6 +46,10 @@ impl Step<'_, '_> {
             {
                 return Ok(known);
             }
+            // Under AUTH_SYS anybody can claim a name. Only its own host may restart a client.
+            Some(known) if known.address != newcomer.address && !known.is_authenticated() => {
+                Some(known)
+            }
             _ => None,
         };
         if usurped

@@ -84,6 +84,9 @@ impl Step<'_, '_> {
     /// from `stored`.
     pub(super) fn settle(&mut self, mut inode: Inode, stored: &Inode) {
         let (file, doubted) = (inode.id, self.doubted(&inode));
+        if inode.reserved > 0 && doubted.is_empty() && !self.is_being_written(file) {
+            inode.reserved = 0;
+        }
         let Some(content) = &mut inode.content else {
             return;
         };

@@ -1,21 +1,22 @@
 //! Answering data servers: what a client may do to a file, and how long the file is.
 
-use std::net::IpAddr;
-
 use tonic::{Request, Response};
 use weft_proto::{
     control::v1::{self, grants_server::Grants},
     id::{DsId, FileId},
     nfs4::{Stateid, Status},
+    rpc::Security,
 };
 
-use super::{Step, rounds::Targets, state_of};
+use super::{Caller, Step, Stop, rounds::Targets, state_of};
 use crate::{
     data,
     error::Error,
+    exports::Origin,
+    fs::User,
     nfs4::status_of,
     server::Reigns,
-    state::{Holdings, Share, State, client},
+    state::{ClientId, Holdings, Share, State, client},
 };
 
 /// The `Grants` gRPC service.
@@ -67,17 +68,38 @@ impl Grants for GrantsService {
 }
 
 impl Step<'_, '_> {
-    pub(crate) fn grant(&mut self, request: &v1::GrantRequest) -> Result<v1::GrantReply, Status> {
-        let address = request.client_address.parse::<IpAddr>();
-        if !address.is_ok_and(|address| self.service.admits(address)) {
-            return Err(Status::Access);
+    /// Applies the exports to a data server's client, as if it had come here. Which user it acts
+    /// for was checked when it got its stateid.
+    fn enter_for(&self, request: &v1::GrantRequest, file: FileId) -> Result<Caller, Error> {
+        let host: std::net::IpAddr = request.client_address.parse().map_err(|_| Error::Access)?;
+        let origin = Origin {
+            host: host.to_canonical(),
+            privileged_port: request.privileged_port,
+            security: Security::from_bits(request.security).ok_or(Error::Access)?,
+        };
+        let mut caller = Caller::new(User::NOBODY, origin);
+        self.enter(&mut caller, file)
+            .map_err(Stop::without_waiting)?;
+        if request.write {
+            caller.require_writable()?;
         }
-        let inode = self
-            .inode(self.service.file_of(&request.handle)?)
-            .map_err(status_of)?;
-        let client = client::confirmed(self.txn, &request.client_owner)
-            .ok_or(Status::BadStateid)?
-            .id;
+        Ok(caller)
+    }
+
+    /// The client that a data server's client says that it is. Anybody can guess a client's name,
+    /// so one at another address must know its verifier too.
+    fn claimant(&self, request: &v1::GrantRequest, caller: &Caller) -> Option<ClientId> {
+        let client = client::confirmed(self.txn, &request.client_owner)?;
+        let is_same = client.verifier == request.client_verifier
+            || client.address.parse() == Ok(caller.entry.origin.host);
+        is_same.then_some(client.id)
+    }
+
+    pub(crate) fn grant(&mut self, request: &v1::GrantRequest) -> Result<v1::GrantReply, Status> {
+        let file = self.service.file_of(&request.handle)?;
+        let caller = self.enter_for(request, file).map_err(status_of)?;
+        let mut inode = self.inode(file).map_err(status_of)?;
+        let client = self.claimant(request, &caller).ok_or(Status::BadStateid)?;
         let access = if request.stateid.is_empty() {
             Share::empty()
         } else {
@@ -97,19 +119,29 @@ impl Step<'_, '_> {
         let layout = holdings.layout_of(client).filter(|(state, layout)| {
             !state.revoked && (!request.write || layout.writes() && inode.privilege_bits() == 0)
         });
-        let content = layout
-            .and(inode.content.as_ref())
+        let content = &layout
+            .and(inode.content.clone())
             .ok_or(Status::PnfsNoLayout)?;
         let mut primaries = Targets::of(self.txn, content, content.all()).servers;
         let (server, _) = primaries
             .remove(&DsId(request.ds))
             .ok_or(Status::PnfsNoLayout)?;
+        let write_limit = match request
+            .write
+            .then(|| self.reserve_ahead(&caller, &mut inode, request.write_end))
+        {
+            None => None,
+            // The write will go through the leader, which can take reservations back.
+            Some(Err(Error::Delay)) => return Err(Status::PnfsNoLayout),
+            Some(limit) => limit.map_err(status_of)?,
+        };
         let topology = self.service.topology();
         self.expose(inode.id, content)
             .note_grant(server, request.write, topology);
         Ok(v1::GrantReply {
             facts: Some(content.facts(inode.id, inode.size)),
             write_only: access == Share::WRITE,
+            write_limit,
             ..Default::default()
         })
     }

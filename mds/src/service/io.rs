@@ -159,13 +159,13 @@ impl Step<'_, '_> {
                 change: None,
             }));
         }
-        require_within_limit(offset, data.len() as u64)?;
+        let end = require_within_limit(offset, data.len() as u64)?;
         let content = self.place(&mut inode)?;
         let parts = self.parts(content, offset, data.len(), content.all())?;
         let stripes = parts
             .iter()
             .fold(Stripes::NONE, |stripes, part| stripes | part.stripe);
-        let writing = self.begin_write(caller, inode, stripes)?;
+        let writing = self.begin_write(caller, inode, stripes, end)?;
         Ok(Job::new(
             async move |service: Arc<Service>, stamp: Stamp| {
                 let write = async |part: &Part| {
@@ -281,7 +281,9 @@ impl Step<'_, '_> {
         caller: &Caller,
         mut inode: Inode,
         stripes: Stripes,
-    ) -> Result<Writing> {
+        end: u64,
+    ) -> Outcome<Writing> {
+        self.reserve(caller, &mut inode, end)?;
         if inode.privilege_bits() != 0 && !caller.user.is_root() {
             self.note_written(caller, &mut inode);
             inode.save(self.txn);

@@ -13,6 +13,7 @@ mod backchannel;
 mod clients;
 mod doubts;
 mod drive;
+mod entry;
 mod grants;
 mod inspect;
 mod io;
@@ -23,16 +24,18 @@ mod metrics;
 mod names;
 mod needs;
 mod opens;
+mod quotas;
 mod ranges;
 mod recalls;
 mod removals;
 mod replies;
 mod rounds;
+mod sharing;
 mod step;
 mod sweep;
 
 use std::{
-    sync::{Arc, Weak},
+    sync::{Arc, Weak, atomic::AtomicU64},
     time::Duration,
 };
 
@@ -59,18 +62,22 @@ pub(crate) use self::{
     metrics::Metrics,
     needs::Patience,
     opens::{IfTaken, NoDelegation, Opened, Target, Wish},
+    quotas::Room,
     replies::CallKey,
+    sharing::SharingService,
     step::{Caller, Certainty, Need, Outcome, Step, Stop},
 };
 use self::{memory::Memory, step::Effect};
 use crate::{
+    exports::Exports,
     fleet::Fleet,
     fs::{Moment, volume},
     replica::{Deposed, Leader, Ticket},
     state::{ClientId, StateId, StateRef},
 };
 
-/// The only export: the whole file system.
+/// Every handle has this export id, since rules follow from where a file is. So a file has one
+/// handle, whichever export it is reached through.
 const ROOT_EXPORT: u32 = 0;
 
 #[derive(Clone, Debug)]
@@ -92,12 +99,17 @@ pub(crate) struct Service {
     handle_key: HandleKey,
     /// Locked before a transaction begins, never inside one.
     memory: Mutex<Memory>,
+    /// Locked last, and changed only inside a step.
+    exports: Mutex<Exports>,
+    /// Rises whenever another rule may apply to some file.
+    exports_version: AtomicU64,
     refusals: allow::Refusals,
     turns: replies::Turns,
     topology: watch::Receiver<u64>,
     /// Sent when a state is gone.
     released: watch::Sender<()>,
     deleted: Notify,
+    quota_begun: Notify,
 }
 
 impl Service {
@@ -118,16 +130,22 @@ impl Service {
         key.iter_mut()
             .zip(&volume.handle_key)
             .for_each(|(byte, stored)| *byte = *stored);
+        let exports = leader
+            .run(|txn| Exports::load(txn, &settings.allow))
+            .await?;
         let service = Arc::new_cyclic(|this| Self {
             metrics: Metrics::default(),
             this: this.clone(),
             handle_key: HandleKey(key),
             memory: Mutex::new(Memory::new()),
+            exports: Mutex::new(exports),
+            exports_version: AtomicU64::new(0),
             refusals: allow::Refusals::default(),
             turns: replies::Turns::default(),
             topology: fleet.changes(),
             released: watch::Sender::new(()),
             deleted: Notify::new(),
+            quota_begun: Notify::new(),
             env,
             leader,
             fleet,
@@ -138,6 +156,7 @@ impl Service {
         service.spawn(async |service| service.sweep_clients().await);
         service.spawn(async |service| service.sweep_replies().await);
         service.spawn(async |service| service.free_components().await);
+        service.spawn(async |service| service.count_quotas().await);
         service.spawn(async |service| service.follow_topology().await);
         Ok(service)
     }

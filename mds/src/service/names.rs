@@ -12,7 +12,6 @@ use crate::{
     fs::{
         Inode, MAX_FILE_BYTES,
         attributes::Changes,
-        directory,
         namespace::{self, DirectoryChange, New, Place, Renamed},
     },
     state::{Holdings, Share, open::Reservation},
@@ -26,6 +25,7 @@ impl Step<'_, '_> {
         new: New,
         changes: &Changes,
     ) -> Result<(Inode, DirectoryChange)> {
+        caller.require_writable()?;
         let (mut inode, change) =
             namespace::create(self.txn, place, new, changes, &caller.user, self.now)?;
         match changes.size {
@@ -33,6 +33,8 @@ impl Step<'_, '_> {
             Some(_) if !inode.is_file() => return Err(Error::Invalid),
             Some(size) if size > MAX_FILE_BYTES => return Err(Error::TooBig),
             Some(size) => {
+                self.require_room(caller, &inode, size)
+                    .map_err(Stop::without_waiting)?;
                 inode.size = size;
                 inode.save(self.txn);
             }
@@ -46,13 +48,17 @@ impl Step<'_, '_> {
         file: FileId,
         place: Place<'_>,
     ) -> Outcome<DirectoryChange> {
+        caller.require_writable()?;
+        self.require_same_export(caller, file)?;
         self.rehearse(&[(file, false)], caller, |step| {
             namespace::link(step.txn, file, place, &caller.user, step.now)
         })
     }
 
     pub(crate) fn remove(&mut self, caller: &Caller, place: Place<'_>) -> Outcome<DirectoryChange> {
+        caller.require_writable()?;
         let file = self.find(caller, place)?.ok_or(Error::NotFound)?;
+        self.require_unpinned(file)?;
         let (inode, change) = self.rehearse(&[(file, true)], caller, |step| {
             namespace::remove(step.txn, place, &caller.user, step.now)
         })?;
@@ -66,25 +72,26 @@ impl Step<'_, '_> {
         from: Place<'_>,
         to: Place<'_>,
     ) -> Outcome<Renamed> {
+        caller.require_writable()?;
+        self.require_same_export(caller, from.directory)?;
         let moved = self.find(caller, from)?.map(|file| (file, false));
         let replaced = self.find(caller, to)?.map(|file| (file, true));
         let touched: Vec<_> = moved.into_iter().chain(replaced).collect();
+        touched
+            .iter()
+            .try_for_each(|(file, _)| self.require_unpinned(*file))?;
         let renamed = self.rehearse(&touched, caller, |step| {
             namespace::rename(step.txn, from, to, &caller.user, step.now)
         })?;
         if let Some(replaced) = renamed.replaced {
             self.reap(&self.inode(replaced)?)?;
         }
+        self.note_moved(renamed.moved, from.directory, to.directory)?;
         Ok(renamed)
     }
 
     pub(crate) fn find(&self, caller: &Caller, place: Place<'_>) -> Result<Option<FileId>> {
-        directory::find(
-            self.txn,
-            &self.inode(place.directory)?,
-            place.name,
-            &caller.user,
-        )
+        self.search(caller, &self.inode(place.directory)?, place.name)
     }
 
     /// Makes a change that touches some files, each marked if it loses a name. Others' state is
@@ -124,9 +131,11 @@ impl Step<'_, '_> {
 
     /// Deletes an object that has no name left, unless somebody still has it open.
     pub(super) fn reap(&mut self, inode: &Inode) -> Result<()> {
-        if inode.links > 0
-            || inode.is_file() && Holdings::load(self.txn, inode.id).iter().count() > 0
-        {
+        if inode.links > 0 {
+            return Ok(());
+        }
+        if inode.is_file() && Holdings::load(self.txn, inode.id).iter().count() > 0 {
+            self.note_orphan(inode);
             return Ok(());
         }
         if let Some(content) = &inode.content {

@@ -106,6 +106,11 @@ impl Service {
                     _ => Ok(Ok(())),
                 }
             }
+            Need::Unreserved(files) => {
+                caller.has_reclaimed = true;
+                let reclaimed = timeout(ANSWER_PATIENCE, self.reclaim(&files)).await;
+                reclaimed.map_or(Ok(Err(Error::Delay)), |done| done.map(Ok))
+            }
             Need::Gone(states) => {
                 // Their holders may write until then.
                 caller.forget();

@@ -106,6 +106,7 @@ impl Step<'_, '_> {
                 truncate: false,
             });
         };
+        self.require_open(caller, file)?;
         let change = DirectoryChange::none(&self.inode(place.directory)?);
         let mut target = Target {
             change,
@@ -137,6 +138,9 @@ impl Step<'_, '_> {
         let client = caller.client.ok_or(Error::BadState)?;
         let inode = &target.inode;
         inode.require_file()?;
+        if wanted.access.contains(Share::WRITE) {
+            caller.require_writable()?;
+        }
         let is_new = target.change.before != target.change.after;
         let holdings = if is_new {
             Holdings::none(inode.id)

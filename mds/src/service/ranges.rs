@@ -54,7 +54,7 @@ impl Step<'_, '_> {
         let content = self.place(&mut inode)?;
         let stripes = content.stripes_of(at.offset, length);
         let targets = self.targets(content, stripes)?;
-        let writing = self.begin_write(caller, inode, stripes)?;
+        let writing = self.begin_write(caller, inode, stripes, end)?;
         Ok(Job::new(async move |service: Arc<Service>, stamp| {
             let allocate = async |(server, stripes): &(Primary, Stripes)| {
                 let request = range_request(&writing.facts, (stamp, *stripes), at.offset, length);
@@ -121,6 +121,7 @@ impl Step<'_, '_> {
         to: Position,
         count: u64,
     ) -> Outcome<Job<u64>> {
+        self.require_same_export(caller, from.file)?;
         let (mut source, mut target) = (self.inode(from.file)?, self.inode(to.file)?);
         self.authorize(caller, &source, from.authority, Share::READ)?;
         self.authorize(caller, &target, to.authority, Share::WRITE)?;
@@ -147,7 +148,7 @@ impl Step<'_, '_> {
         let content = self.place(&mut target)?;
         let stripes = content.stripes_of(to.offset, length);
         let targets = self.targets(content, stripes)?;
-        let writing = self.begin_write(caller, target, stripes)?;
+        let writing = self.begin_write(caller, target, stripes, end)?;
         Ok(Job::new(async move |service: Arc<Service>, stamp| {
             let copy = async |(server, stripes): &(Primary, Stripes)| {
                 let request = v1::CopyRequest {

@@ -6,11 +6,12 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
-use weft_proto::id::FileId;
+use weft_proto::{id::FileId, rpc::Call};
 
-use super::{Service, memory::Memory};
+use super::{Service, entry::Entry, memory::Memory};
 use crate::{
     error::Error,
+    exports::Origin,
     fs::{Inode, Moment, User},
     state::{ClientId, State, StateId},
     store::{Savepoint, Txn},
@@ -21,6 +22,16 @@ pub(crate) type Outcome<T> = Result<T, Stop>;
 pub(crate) enum Stop {
     Failed(Error),
     Blocked(Need),
+}
+
+impl Stop {
+    /// For whoever cannot wait.
+    pub(super) fn without_waiting(self) -> Error {
+        match self {
+            Self::Failed(error) => error,
+            Self::Blocked(_) => Error::Delay,
+        }
+    }
 }
 
 impl From<Error> for Stop {
@@ -37,6 +48,8 @@ pub(crate) enum Need {
     Holders(Vec<State>, Certainty),
     /// These states, which are being recalled or evicted, must be gone.
     Gone(Vec<(FileId, StateId)>),
+    /// What these files have reserved of a quota and not used must be taken back.
+    Unreserved(Vec<FileId>),
 }
 
 /// What to do when those who know a file's size and times do not answer.
@@ -77,11 +90,24 @@ pub(crate) struct Caller {
     pub(crate) user: User,
     pub(crate) client: Option<ClientId>,
     pub(super) learned: BTreeMap<FileId, Learned>,
+    pub(super) entry: Entry,
+    pub(super) has_reclaimed: bool,
 }
 
 impl Caller {
-    pub(crate) fn new(user: User) -> Self {
+    pub(crate) fn of(call: &Call) -> Self {
+        let user = call.credential.user().map_or(User::NOBODY, |sys| User {
+            uid: sys.uid,
+            gid: sys.gid,
+            groups: sys.groups.clone(),
+        });
+        Self::new(user, Origin::new(call.connection.peer(), call.security))
+    }
+
+    pub(super) fn new(user: User, origin: Origin) -> Self {
         Self {
+            entry: Entry::new(origin),
+            has_reclaimed: false,
             user,
             client: None,
             learned: BTreeMap::new(),

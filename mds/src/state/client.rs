@@ -113,6 +113,11 @@ impl Client {
         self.confirmation.or(self.offered_confirmation).is_some()
     }
 
+    /// Whether its principal was proved, and not merely claimed.
+    pub(crate) fn is_authenticated(&self) -> bool {
+        !self.principal.is_empty() && !self.principal.starts_with("sys:")
+    }
+
     pub(crate) fn is_busy(&self, txn: &Txn<'_>) -> bool {
         Totals::of(txn, self.id).states() > 0 || session::SESSIONS.any(txn, &self.id)
     }

@@ -31,6 +31,11 @@ pub(crate) enum TableId {
     Xattrs = 0x25,
     BusyFiles = 0x26,
     Removals = 0x27,
+    Parents = 0x28,
+    Exports = 0x30,
+    QuotaTrees = 0x31,
+    UncountedDirectories = 0x32,
+    Reservations = 0x33,
 
     // What clients hold: 0x40 to 0x5f.
     Clients = 0x40,
