@@ -39,7 +39,11 @@ fn a_port_in_use_is_named_with_its_flag() {
         (&up, 2051, "--nfs-port"),
     ] {
         let _taken = TcpListener::bind((node.ip(), port)).unwrap();
-        run(&mut node.command()).fails_with(&[&format!("{}:{port}", node.ip()), "in use", flag]);
+        run(node.command().arg("--log-level=error")).fails_with(&[
+            &format!("{}:{port}", node.ip()),
+            "in use",
+            flag,
+        ]);
     }
 }
 

@@ -1,8 +1,10 @@
 //! Servers that are killed, restarted and moved under a mounted client.
 
-use weft_harness::{Callback, Capture, Cluster, Guest, Host, Kernel, isolated};
+use weft_harness::{Callback, Capture, Cluster, Guest, Host, Kernel, Operation, isolated};
 
-use crate::support::{MIB, READ, WRITTEN, client, copy_sources, two_clients};
+use crate::support::{
+    MIB, NFS4ERR_NOMATCHING_LAYOUT, READ, WRITTEN, client, copy_sources, two_clients,
+};
 
 #[test]
 fn killing_every_server_loses_nothing_and_needs_no_remount() {
@@ -25,15 +27,9 @@ fn killing_every_server_loses_nothing_and_needs_no_remount() {
         assert_eq!(b.run("stat -c %u:%g /mnt/data"), "12345:54321");
         assert_eq!(b.run("cat /mnt/log"), "before\nafter");
         b.run("cmp /tmp/data /mnt/data; test -d /mnt/tree/src/made-after");
-        // Linux had nothing to reclaim, so there was no grace period to wait for.
-        assert_eq!(opens_reclaimed(&mut a), "0");
-        capture.finish();
+        // Each client kept its first session, so neither had anything to reclaim.
+        assert_eq!(capture.finish().to_mds(Operation::CreateSession), 2);
     });
-}
-
-/// Linux counts the OPENs with which it recovers state apart from the others.
-fn opens_reclaimed(guest: &mut Guest) -> String {
-    guest.run(r#"awk '$1 == "OPEN_NOATTR:" {print $2}' /proc/self/mountstats"#)
 }
 
 #[test]
@@ -122,7 +118,8 @@ fn files_outlive_growth_and_new_addresses(cluster: &mut Cluster, guest: &mut Gue
     assert_eq!(cluster.wait_counted(WRITTEN, 6 * MIB), [2 * MIB; 3]);
     guest.run("cold; cmp /tmp/data /mnt/old; cmp /tmp/data /mnt/new");
     guest.keep("exec 3<&-");
-    assert!(capture.finish().accepted(Callback::Layoutrecall) > 0);
+    let answers = capture.finish().answers(Callback::Layoutrecall);
+    assert!(answers.contains(&NFS4ERR_NOMATCHING_LAYOUT), "{answers:?}");
 }
 
 fn a_stopped_server_never_reads_as_zeros(cluster: &mut Cluster, guest: &mut Guest) {

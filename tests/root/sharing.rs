@@ -2,7 +2,7 @@
 
 use weft_harness::{Callback, Capture, Cluster, Guest, Operation, isolated};
 
-use crate::support::{MIB, two_clients};
+use crate::support::{MIB, NFS4_OK, two_clients};
 
 #[test]
 fn two_clients_see_each_others_work() {
@@ -100,15 +100,9 @@ fn delegations_are_recalled_before_during_and_after_a_leader_failure() {
     isolated(|| {
         let mut cluster = Cluster::of(3, 3).service_address().start();
         let (mut a, mut b) = two_clients(&cluster);
-        // The text stays in A's cache, with its file open, so only a recall brings it out.
-        a.spawn(
-            "hold",
-            r#"perl -e 'for (qw(before during after)) {
-                          open($file{$_}, ">", "/mnt/$_") and syswrite($file{$_}, $_) or die $!
-                        }
-                        mkdir "/mnt/ready"; sleep'"#,
-        );
-        a.run("until test -d /mnt/ready; do sleep 0.1; done");
+        a.run("for name in before during after; do echo $name >/mnt/$name; done");
+        // Linux returns the delegations of closed files by itself after a while.
+        a.keep("exec 3</mnt/before 4</mnt/during 5</mnt/after");
 
         expect_recall(|| assert_eq!(b.run("cat /mnt/before"), "before"));
         expect_recall(|| {
@@ -131,6 +125,6 @@ fn expect_recall(conflict: impl FnOnce()) {
     let capture = Capture::start();
     conflict();
     let traffic = capture.finish();
-    assert!(traffic.accepted(Callback::Recall) > 0);
+    assert!(traffic.answers(Callback::Recall).contains(&NFS4_OK));
     assert!(traffic.to_mds(Operation::Delegreturn) > 0);
 }

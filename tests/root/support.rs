@@ -5,6 +5,9 @@ use weft_harness::{Cluster, Guest, Kernel, asset, shell};
 pub const MIB: u64 = 1 << 20;
 pub const WRITTEN: &str = "direct_write_bytes";
 pub const READ: &str = "direct_read_bytes";
+pub const NFS4_OK: u32 = 0;
+/// How Linux answers the recall of a layout that it is not using: it has forgotten it.
+pub const NFS4ERR_NOMATCHING_LAYOUT: u32 = 10060;
 
 /// Linux 6.12 with the cluster on `/mnt`, mounted with no options.
 pub fn client(cluster: &Cluster) -> Guest {

@@ -2,7 +2,7 @@
 
 use weft_harness::{Callback, Capture, Cluster, Guest, Operation, isolated, wait_until};
 
-use crate::support::{MIB, two_clients};
+use crate::support::{MIB, NFS4_OK, NFS4ERR_NOMATCHING_LAYOUT, two_clients};
 
 const CUT: &str = "truncate -s 1000 /mnt/file";
 /// Opening the file would wait for an absent data server, which may know of a larger size.
@@ -26,18 +26,8 @@ fn a_file_that_is_cut_and_extended_has_zeros_past_the_cut() {
         a.run(EXTEND);
         check(&mut a);
 
-        fill(&mut a);
-        b.keep("exec 3</mnt/file");
-        b.run("head -c 3M <&3 >/dev/null");
-        let recall = Capture::start();
-        a.run(CUT);
-        a.run(EXTEND);
-        check(&mut b);
-        let traffic = recall.finish();
-        assert!(traffic.accepted(Callback::Layoutrecall) > 0);
-        assert!(traffic.to_mds(Operation::Layoutreturn) > 0);
-        b.keep("exec 3<&-");
-
+        while_another_client_holds_a_layout(&mut a, &mut b);
+        while_another_client_uses_its_layout(&mut cluster, &mut a, &mut b);
         with_the_mds_killed_midway(&mut cluster, &mut a);
         check(&mut a);
 
@@ -50,6 +40,55 @@ fn a_file_that_is_cut_and_extended_has_zeros_past_the_cut() {
         check(&mut b);
         capture.finish();
     });
+}
+
+fn while_another_client_holds_a_layout(a: &mut Guest, b: &mut Guest) {
+    fill(a);
+    b.keep("exec 3</mnt/file");
+    b.run("dd bs=3M count=1 iflag=direct of=/dev/null <&3");
+    let capture = Capture::start();
+    a.run(CUT);
+    a.run(EXTEND);
+    check(b);
+    assert_eq!(
+        capture.finish().answers(Callback::Layoutrecall),
+        [NFS4ERR_NOMATCHING_LAYOUT]
+    );
+    b.keep("exec 3<&-");
+}
+
+/// A frozen data server keeps B's read in flight, so B must accept the recall and return later.
+fn while_another_client_uses_its_layout(cluster: &mut Cluster, a: &mut Guest, b: &mut Guest) {
+    fill(a);
+    a.keep("exec 3<>/mnt/file");
+    b.keep("exec 3</mnt/file");
+    let answered = |cluster: &Cluster| {
+        cluster.mds[0]
+            .log()
+            .matches("answered a layout recall")
+            .count()
+    };
+    let (recalls, received) = (answered(cluster), "awk '/eth0/ {print $2}' /proc/net/dev");
+    let capture = Capture::start();
+    cluster.ds[1].pause();
+    let before: u64 = b.run(received).parse().unwrap();
+    b.spawn("read", "dd bs=3M count=1 iflag=direct of=/dev/null <&3");
+    wait_until("B to read", || {
+        b.run(received).parse::<u64>().unwrap() > before + 2 * MIB
+    });
+    a.spawn("cut", CUT_OPEN_FILE);
+    wait_until("B to answer the recall", || answered(cluster) > recalls);
+    cluster.ds[1].resume();
+    a.join("cut").ok();
+    b.join("read").ok();
+    a.run(EXTEND);
+    let traffic = capture.finish();
+    assert_eq!(traffic.answers(Callback::Layoutrecall), [NFS4_OK]);
+    assert!(traffic.to_mds(Operation::Layoutreturn) > 0);
+    for guest in [a, b] {
+        guest.keep("exec 3<&-");
+        check(guest);
+    }
 }
 
 /// A frozen data server holds the truncation up after the others have applied it.

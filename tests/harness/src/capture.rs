@@ -135,6 +135,7 @@ pub enum Operation {
     Delegreturn = 8,
     Read = 25,
     Write = 38,
+    CreateSession = 43,
     Layoutget = 50,
     Layoutreturn = 51,
     ReadPlus = 68,
@@ -155,14 +156,14 @@ impl Traffic {
         sent.filter(|&&number| number == operation as u32).count()
     }
 
-    /// How many times clients answered this callback with NFS4_OK.
-    pub fn accepted(&self, callback: Callback) -> usize {
+    /// The status with which clients answered each of these callbacks.
+    pub fn answers(&self, callback: Callback) -> Vec<u32> {
         let answers = self
             .mds_bound()
             .filter(|frame| frame.callbacks.contains(&(callback as u32)));
         answers
-            .filter(|frame| frame.statuses.iter().all(|&status| status == 0))
-            .count()
+            .filter_map(|frame| frame.statuses.first().copied())
+            .collect()
     }
 
     fn mds_bound(&self) -> impl Iterator<Item = &Frame> {

@@ -173,7 +173,7 @@ impl Guest {
             // The emulated clock starts at a whole second.
             let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
             self.keep(&format!(
-                "export SHARED=$PWD; cd /; date -s @{now:.3} >/dev/null"
+                "export SHARED=$PWD; cd /; dmesg -C; date -s @{now:.3} >/dev/null"
             ));
         }
         let start = Instant::now();
@@ -210,7 +210,9 @@ impl Guest {
 /// Dropping a guest pulls its plug: it unmounts and returns nothing.
 impl Drop for Guest {
     fn drop(&mut self) {
-        if thread::panicking() && write!(self.input, "dmesg | tail -n 20\0").is_ok() {
+        if thread::panicking()
+            && write!(self.input, "dmesg | grep -v drop_caches | tail -n 20\0").is_ok()
+        {
             let log = self.output.recv_timeout(Duration::from_secs(5));
             eprintln!("--- client{}\n{}", self.number, log.unwrap_or_default());
         }
