@@ -9,6 +9,8 @@ mod terminal;
 
 mod admin;
 mod logging;
+mod protection;
+mod reload;
 mod secret;
 mod server;
 mod settings;

@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result};
 use weft_proto::control::Secret;
 
-use crate::settings;
+use crate::{reload, settings};
 
 /// Where `weft up` keeps its data unless told otherwise.
 pub const UP_DIR: &str = "./weft-data";
@@ -20,7 +20,7 @@ pub const UP_FILE: &str = "secret";
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Options {
-    /// A file that holds the cluster's secret, used in place of WEFT_SECRET
+    /// A file that holds the cluster's secret, used in place of WEFT_SECRET; reloaded when it changes
     #[arg(long, value_name = "FILE")]
     pub secret_file: Option<PathBuf>,
 }
@@ -81,7 +81,19 @@ pub fn read_or_make(path: &Path) -> Result<Secret> {
     read(path)
 }
 
+/// The secret in a file, now and whenever the file changes.
 pub fn read(path: &Path) -> Result<Secret> {
+    let file = path.to_owned();
+    let load = move || read_once(&file);
+    reload::follow(
+        "the cluster secret",
+        vec![path.into()],
+        load,
+        Secret::replace,
+    )
+}
+
+fn read_once(path: &Path) -> Result<Secret> {
     let text = settings::read_text(path).context("no cluster secret")?;
     Secret::new(text).with_context(|| path.display().to_string())
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use ipnet::IpNet;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use weft_mds::{Config, DataSettings};
-use weft_proto::{control::Secret, net::port};
+use weft_proto::{control::Secret, net::port, rpc::Protection};
 
 use crate::units;
 
@@ -53,6 +53,7 @@ impl Policy {
             dir,
             listen,
             secret,
+            protection: Protection::default(),
             advertise: None,
             nfs_port: port::MDS_NFS,
             grpc_port: port::MDS_GRPC,

@@ -13,6 +13,8 @@ pub enum Error {
         "cannot reach {address}: {cause}; check that the server runs and that this is its NFS port"
     )]
     Unreachable { address: String, cause: String },
+    #[error("no TLS with {address}: {cause}")]
+    Tls { address: String, cause: String },
     #[error(
         "{0} closes every connection; check that this is an NFS port and that --allow admits this host"
     )]

@@ -13,7 +13,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use weft_proto::{
-    env::Env,
+    env::{Env, Stream},
+    net::Address,
     nfs4::{self, Op, Response, encode_request},
     rpc::{CallError, Connection, Credential, Endpoints, Procedure},
     xdr::Encoder,
@@ -146,11 +147,11 @@ impl Link {
         if let Some(connection) = open() {
             return Ok(connection);
         }
-        let mut cause = "there is no address".to_owned();
+        let mut failure = self.unreachable("there is no address");
         for _ in &self.addresses {
             let address = &self.addresses[*next];
             *next = (*next + 1) % self.addresses.len();
-            match self.env.connect(address).await {
+            match self.dial(address).await {
                 Ok(stream) => {
                     let service = self.callbacks.clone();
                     let connection =
@@ -158,10 +159,25 @@ impl Link {
                     *self.current.lock() = Some(connection.clone());
                     return Ok(connection);
                 }
-                Err(error) => cause = error.to_string(),
+                Err(error) => failure = error,
             }
         }
-        Err(self.unreachable(cause))
+        Err(failure)
+    }
+
+    async fn dial(&self, address: &str) -> Result<Box<dyn Stream>> {
+        let stream = self.env.connect(address).await;
+        let stream = stream.map_err(|error| self.unreachable(error.to_string()))?;
+        let Some(tls) = &self.options.tls else {
+            return Ok(stream);
+        };
+        let server =
+            Address::parse(address, 0).map_err(|error| self.unreachable(error.to_string()))?;
+        let started = tls.start(stream, &server.host, NULL).await;
+        started.map_err(|error| Error::Tls {
+            address: address.into(),
+            cause: error.to_string(),
+        })
     }
 
     /// Sends `first` and `ops` as one COMPOUND, again and again until a reply comes.

@@ -3,13 +3,18 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use weft_proto::{nfs4::Verifier, rpc::Credential};
+use weft_proto::{
+    nfs4::Verifier,
+    rpc::{ClientTls, Credential},
+};
 
 #[derive(Clone, Debug)]
 pub struct Options {
     /// 1 or 2.
     pub minor_version: u32,
     pub credential: Credential,
+    /// With it, every connection is under TLS or is not made.
+    pub tls: Option<ClientTls>,
     /// The client's name and boot verifier. By default they are drawn at random.
     pub owner: Option<(Bytes, Verifier)>,
     /// How many slots to ask for.
@@ -33,6 +38,7 @@ impl Default for Options {
         Self {
             minor_version: 1,
             credential: Credential::sys(0, 0),
+            tls: None,
             owner: None,
             slots: 64,
             layouts: true,

@@ -28,7 +28,7 @@ use weft_proto::{
     env::{Env, Stream},
     id::{DsId, GroupId},
     metrics::Requests,
-    rpc::{Connection, Endpoints},
+    rpc::{Connection, Endpoints, Protection},
 };
 
 use crate::{
@@ -188,6 +188,7 @@ pub(crate) struct Services(pub Arc<Core>);
 pub struct Node {
     pub(crate) core: Arc<Core>,
     nfs: Arc<nfs::Service>,
+    pub(crate) protection: Protection,
 }
 
 impl Node {
@@ -236,7 +237,11 @@ impl Node {
         });
         core.start_heartbeats();
         let nfs = Arc::new(nfs::Service::new(core.clone()));
-        Ok(Self { core, nfs })
+        Ok(Self {
+            core,
+            nfs,
+            protection: Protection::default(),
+        })
     }
 
     pub fn id(&self) -> DsId {
@@ -251,7 +256,14 @@ impl Node {
     }
 
     pub fn serve_nfs(&self, stream: impl Stream, endpoints: Endpoints) -> Connection {
-        Connection::start(&self.core.env, stream, endpoints, self.nfs.clone())
+        let protection = self.protection.clone();
+        Connection::accept(
+            &self.core.env,
+            stream,
+            endpoints,
+            self.nfs.clone(),
+            protection,
+        )
     }
 
     /// Waits until it has a lease.

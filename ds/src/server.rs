@@ -19,7 +19,7 @@ use weft_proto::{
     env::{Env, System},
     http,
     net::{self, Accepted, Address, AddressError, BindError},
-    rpc::Endpoints,
+    rpc::{Endpoints, Protection},
 };
 
 use crate::{
@@ -54,6 +54,7 @@ pub struct Config {
     /// Copies go to different zones where they can.
     pub zone: Option<String>,
     pub secret: Secret,
+    pub protection: Protection,
 }
 
 /// Why a data server could not start or go on: one line, with the cause and the remedy.
@@ -125,7 +126,8 @@ impl Server {
             zone: config.zone.clone().unwrap_or_default(),
         };
         let disk = Arc::new(env.blocking(|| RealDisk::new(dir)).await.map_err(on_dir)?);
-        let node = (Node::start_on(env, disk.clone(), options).await).map_err(on_dir)?;
+        let mut node = (Node::start_on(env, disk.clone(), options).await).map_err(on_dir)?;
+        node.protection = config.protection.clone();
         control::serve(env, grpc, &config.secret, node.routes());
         env.spawn(serve_nfs(node.clone(), nfs));
         http::serve(env, web, http::routes(node.core.clone()));

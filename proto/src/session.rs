@@ -84,7 +84,8 @@ pub struct Shape {
     pub bytes: usize,
     pub operations: u32,
     /// Tells a false retry from a resend. It covers only what a client cannot change when it
-    /// encodes a request again: the user, the number of operations, and the second one's code.
+    /// encodes a request again: the user, the Kerberos service, the number of operations, and the
+    /// second one's code.
     pub fingerprint: u64,
 }
 
@@ -93,10 +94,12 @@ impl Shape {
     pub fn of<O: OpBody>(call: &Call, request: &Request<O>) -> Self {
         let user = call.credential.uid().unwrap_or(u32::MAX);
         let second = request.peek().map_or(0, Into::into);
+        let service = call.security.flavor.gss_service().unwrap_or(0);
         Self {
             bytes: call.size,
             operations: request.count,
-            fingerprint: u64::from(user) << 32 | u64::from(request.count << 16 | second),
+            fingerprint: u64::from(user) << 32
+                | u64::from(request.count << 16 | service << 14 | second),
         }
     }
 }
@@ -201,6 +204,14 @@ impl Slots {
     /// How many requests are in progress.
     pub fn running(&self) -> usize {
         self.running
+    }
+
+    /// Whether a request is the last that its slot has run, or is running.
+    pub fn has_seen(&self, args: &SequenceArgs) -> bool {
+        self.slots.get(args.slot as usize).is_some_and(|slot| {
+            let running = slot.running.as_ref().map(|it| it.sequence);
+            running.or(slot.finished.as_ref().map(|it| it.sequence)) == Some(args.sequence)
+        })
     }
 
     /// Applies the rules of SEQUENCE. An error is its status.

@@ -7,7 +7,7 @@ use weft_proto::net::{Address, port};
 
 use crate::{
     admin::mds_address,
-    secret,
+    protection, secret,
     server::{self, Signals},
 };
 
@@ -32,6 +32,8 @@ pub struct Args {
     zone: Option<String>,
     #[command(flatten)]
     secret: secret::Options,
+    #[command(flatten)]
+    protection: protection::ServerOptions,
     /// For clients
     #[arg(long, value_name = "PORT", default_value_t = port::DS_NFS, value_parser = server::port())]
     nfs_port: u16,
@@ -55,6 +57,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         mds: args.mds,
         zone: args.zone,
         secret: args.secret.required()?,
+        protection: args.protection.start()?,
     };
     let Some(server) = signals.or(Server::start(config)).await.transpose()? else {
         return Ok(());

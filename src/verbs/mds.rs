@@ -8,7 +8,7 @@ use weft_proto::net::{Address, port};
 
 use crate::{
     admin::mds_address,
-    secret,
+    protection, secret,
     server::{self, Policy, Signals},
 };
 
@@ -40,6 +40,8 @@ pub struct Args {
     policy: Policy,
     #[command(flatten)]
     secret: secret::Options,
+    #[command(flatten)]
+    protection: protection::ServerOptions,
     /// For clients
     #[arg(long, value_name = "PORT", default_value_t = port::MDS_NFS, value_parser = server::port())]
     nfs_port: u16,
@@ -67,6 +69,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         peers: args.peers,
         join: args.join,
         service_address: args.service_address,
+        protection: args.protection.start()?,
         ..args
             .policy
             .mds(args.dir, args.listen, secret, DEFAULT_COPIES)

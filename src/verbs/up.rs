@@ -17,7 +17,7 @@ use weft_proto::{
 };
 
 use crate::{
-    secret,
+    protection, secret,
     server::{self, Policy, Signals},
 };
 
@@ -51,6 +51,8 @@ pub struct Args {
     policy: Policy,
     #[command(flatten)]
     secret: secret::Options,
+    #[command(flatten)]
+    protection: protection::ServerOptions,
     /// The first metadata server's; others take the ports below it, and data servers those above
     #[arg(long, value_name = "PORT", default_value_t = port::MDS_NFS, value_parser = server::port())]
     nfs_port: u16,
@@ -231,6 +233,7 @@ impl Servers {
             port,
             ..host.clone()
         };
+        let protection = args.protection.start()?;
         let mds_ports = (0..shape.mds_count).map(|index| args.ports(-i64::from(index)));
         let mds_ports = mds_ports.collect::<Result<Vec<_>>>()?;
         let peers: Vec<_> = mds_ports
@@ -245,6 +248,7 @@ impl Servers {
                 grpc_port,
                 http_port,
                 peers: peers.clone(),
+                protection: protection.clone(),
                 ..args
                     .policy
                     .mds(dir, args.listen, secret.clone(), DEFAULT_COPIES)
@@ -263,6 +267,7 @@ impl Servers {
                 mds: peers.clone(),
                 zone: None,
                 secret: secret.clone(),
+                protection: protection.clone(),
             };
             self.ds.push(weft_ds::Server::start(config).await?);
         }

@@ -11,14 +11,17 @@ use parking_lot::Mutex;
 use weft_proto::{
     env::Env,
     nfs4::{
-        CreateSessionArgs, CreateSessionRes, ExchangeIdArgs, ProtectArgs, SessionId, Status,
-        Verifier, exchange, session_flag,
+        CreateSessionArgs, CreateSessionRes, ExchangeIdArgs, SessionId, Status, Verifier, exchange,
+        session_flag,
     },
+    rpc::{Call, ConnectionId},
     session::{self, Slots},
 };
 
 const CLIENTS_MAX: usize = 16_384;
 const SESSIONS_PER_CLIENT_MAX: usize = 4;
+/// Linux makes at most 16.
+const BOUND_CONNECTIONS_MAX: usize = 64;
 /// Enough for the reply to a WRITE or a COMMIT.
 const CACHED_BYTES_MAX: u32 = 512;
 
@@ -27,11 +30,37 @@ pub(super) struct Session {
     pub owner: Bytes,
     pub verifier: Verifier,
     pub slots: Mutex<Slots>,
+    /// The principal that protects its client (SP4_MACH_CRED).
+    machine: Option<String>,
+    /// The oldest first. They matter only if it is protected.
+    connections: Mutex<Vec<ConnectionId>>,
 }
 
+impl Session {
+    pub fn bind(&self, call: &Call) -> Result<(), Status> {
+        call.require_machine(self.machine.as_deref())?;
+        let (mut connections, id) = (self.connections.lock(), call.connection.id());
+        connections.retain(|known| *known != id);
+        if connections.len() == BOUND_CONNECTIONS_MAX {
+            connections.remove(0);
+        }
+        connections.push(id);
+        Ok(())
+    }
+
+    pub fn require_bound(&self, call: &Call) -> Result<(), Status> {
+        let bound =
+            self.machine.is_none() || self.connections.lock().contains(&call.connection.id());
+        bound.then_some(()).ok_or(Status::ConnNotBoundToSession)
+    }
+}
+
+/// An address, an owner, and the principal that protects it.
+type Name = (IpAddr, Bytes, Option<String>);
+
 struct Client {
-    /// A client cannot disturb one at another address by giving the same owner.
-    name: (IpAddr, Bytes),
+    /// A client cannot disturb one at another address, or a protected one, by giving its owner.
+    name: Name,
     verifier: Verifier,
     /// The last CREATE_SESSION. The client is confirmed once there is one.
     created: Option<CreateSessionRes>,
@@ -43,7 +72,7 @@ struct Client {
 pub(super) struct Clients {
     /// The least recently used first.
     by_id: LinkedHashMap<u64, Client>,
-    by_name: BTreeMap<(IpAddr, Bytes), u64>,
+    by_name: BTreeMap<Name, u64>,
 }
 
 /// A session id is its client's id and then a random number.
@@ -62,19 +91,15 @@ impl Clients {
     pub fn exchange(
         &mut self,
         env: &Env,
-        address: IpAddr,
+        call: &Call,
         args: &ExchangeIdArgs,
     ) -> Result<(u64, u32, bool), Status> {
         if args.flags & !exchange::ARGUMENT_MASK != 0 {
             return Err(Status::Inval);
         }
-        match args.protect {
-            ProtectArgs::None => {}
-            ProtectArgs::MachineCredential(_) => return Err(Status::Inval),
-            ProtectArgs::Ssv(_) => return Err(Status::EncrAlgUnsupp),
-        }
+        let (address, machine) = (call.connection.peer().ip(), args.protect.machine(call)?);
         // A copy, so as not to keep the whole request's buffer.
-        let name = (address, Bytes::copy_from_slice(&args.owner.id));
+        let name = (address, Bytes::copy_from_slice(&args.owner.id), machine);
         let known = self.by_name.get(&name).copied();
         let confirmed = known
             .and_then(|id| Some((id, self.by_id.get(&id)?)))
@@ -109,13 +134,18 @@ impl Clients {
     pub fn create_session(
         &mut self,
         env: &Env,
+        call: &Call,
         args: &CreateSessionArgs,
     ) -> Result<CreateSessionRes, Status> {
         let client = self
             .by_id
             .to_back(&args.client)
             .ok_or(Status::StaleClientId)?;
+        call.require_machine(client.name.2.as_deref())?;
         if let Some(created) = client.created.filter(|it| it.sequence == args.sequence) {
+            if let Ok(session) = self.session(&created.session) {
+                session.bind(call)?;
+            }
             return Ok(created);
         }
         if args.sequence != client.next_sequence() {
@@ -135,6 +165,8 @@ impl Clients {
             owner: client.name.1.clone(),
             verifier: client.verifier,
             slots: Mutex::new(Slots::new(fore)),
+            machine: client.name.2.clone(),
+            connections: vec![call.connection.id()].into(),
         };
         client.sessions.push((id, Arc::new(session)));
         // A data server never calls back, so it takes no backchannel.
@@ -153,22 +185,18 @@ impl Clients {
         Ok(session.ok_or(Status::BadSession)?.1.clone())
     }
 
-    pub fn destroy_session(&mut self, id: &SessionId) -> Result<(), Status> {
-        self.session(id)?;
+    pub fn destroy_session(&mut self, call: &Call, id: &SessionId) -> Result<(), Status> {
+        call.require_machine(self.session(id)?.machine.as_deref())?;
         if let Some(client) = self.by_id.get_mut(&client_of(id)) {
             client.sessions.retain(|it| it.0 != *id);
         }
         Ok(())
     }
 
-    pub fn destroy_client(&mut self, id: u64) -> Result<(), Status> {
-        if !self
-            .by_id
-            .get(&id)
-            .ok_or(Status::StaleClientId)?
-            .sessions
-            .is_empty()
-        {
+    pub fn destroy_client(&mut self, call: &Call, id: u64) -> Result<(), Status> {
+        let client = self.by_id.get(&id).ok_or(Status::StaleClientId)?;
+        call.require_machine(client.name.2.as_deref())?;
+        if !client.sessions.is_empty() {
             return Err(Status::ClientIdBusy);
         }
         self.forget(id);

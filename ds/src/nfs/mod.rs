@@ -17,7 +17,7 @@ use weft_proto::{
     handle::Handle,
     nfs4::{
         self, BindConnRes, Direction, ExchangeIdArgs, ExchangeIdRes, Fh, Op, OpBody, OpCode,
-        ProtectRes, Reply, Request, Res, SecInfo, SequenceArgs, ServerOwner, Status,
+        ProtectArgs, Reply, Request, Res, SecInfo, SequenceArgs, ServerOwner, Status,
         WantedDirection, exchange,
     },
     rpc::{self, Call, Outcome, Refusal, flavor},
@@ -95,6 +95,7 @@ impl Service {
         reply: &mut Reply,
     ) -> Result<Option<Bytes>, Status> {
         let session = self.clients.lock().session(&args.session)?;
+        session.require_bound(call)?;
         let (is_new, limits) = loop {
             let waiter = {
                 let mut slots = session.slots.lock();
@@ -220,38 +221,42 @@ impl Service {
         Some(match op {
             Op::ExchangeId(args) => self.exchange_id(call, args).map(Res::ExchangeId),
             Op::CreateSession(args) => clients()
-                .create_session(&self.core.env, args)
+                .create_session(&self.core.env, call, args)
                 .map(Res::CreateSession),
-            Op::DestroySession(id) => clients().destroy_session(id).map(|()| Res::DestroySession),
-            Op::DestroyClientId(id) => clients().destroy_client(*id).map(|()| Res::DestroyClientId),
-            Op::BindConnToSession(args) => clients().session(&args.session).map(|_| {
-                Res::BindConnToSession(BindConnRes {
-                    session: args.session,
-                    direction: match args.direction {
-                        WantedDirection::Fore | WantedDirection::ForeOrBoth => Direction::Fore,
-                        WantedDirection::Back => Direction::Back,
-                        WantedDirection::BackOrBoth => Direction::Both,
-                    },
-                    rdma: false,
-                })
-            }),
+            Op::DestroySession(id) => clients()
+                .destroy_session(call, id)
+                .map(|()| Res::DestroySession),
+            Op::DestroyClientId(id) => clients()
+                .destroy_client(call, *id)
+                .map(|()| Res::DestroyClientId),
+            Op::BindConnToSession(args) => clients()
+                .session(&args.session)
+                .and_then(|session| session.bind(call))
+                .map(|()| {
+                    Res::BindConnToSession(BindConnRes {
+                        session: args.session,
+                        direction: match args.direction {
+                            WantedDirection::Fore | WantedDirection::ForeOrBoth => Direction::Fore,
+                            WantedDirection::Back => Direction::Back,
+                            WantedDirection::BackOrBoth => Direction::Both,
+                        },
+                        rdma: false,
+                    })
+                }),
             _ => return None,
         })
     }
 
     fn exchange_id(&self, call: &Call, args: &ExchangeIdArgs) -> Result<ExchangeIdRes, Status> {
-        let address = call.connection.peer().ip();
         let (client, sequence, is_confirmed) =
-            self.clients
-                .lock()
-                .exchange(&self.core.env, address, args)?;
+            self.clients.lock().exchange(&self.core.env, call, args)?;
         // Linux takes two servers with one owner to be the same, whatever their scopes.
         let name = Bytes::from(format!("weft-ds-{}", self.core.id));
         Ok(ExchangeIdRes {
             client,
             sequence,
             flags: exchange::USE_PNFS_DS | (u32::from(is_confirmed) * exchange::CONFIRMED_R),
-            protect: ProtectRes::None,
+            protect: args.protect.result(args.protect != ProtectArgs::None),
             owner: ServerOwner {
                 minor: 0,
                 major: name.clone(),

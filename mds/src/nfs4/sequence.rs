@@ -68,8 +68,16 @@ impl Compound {
             .memory
             .session(step.txn, key)
             .ok_or(Status::BadSession)?;
+        let may_bind = !session.is_protected || session.fore.contains(&self.call.connection);
+        // Linux answers this error by sending the request anew on any slot, so one that has begun
+        // is let through: else a change of leader would run it twice.
+        if !may_bind && !session.has_begun(&args) {
+            return Err(Status::ConnNotBoundToSession);
+        }
         let admission = session.slots.begin(&args, shape)?;
-        session.fore.bind(&self.call.connection);
+        if may_bind {
+            session.fore.bind(&self.call.connection);
+        }
         let lacks_backchannel = session.wants_backchannel && session.back.newest().is_none();
 
         let mut flags = 0;

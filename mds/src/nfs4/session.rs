@@ -4,8 +4,8 @@ use bytes::Bytes;
 use weft_proto::{
     nfs4::{
         BackchannelCtlArgs, BindConnArgs, BindConnRes, CallbackSecurity, ClientOwner,
-        CreateSessionArgs, CreateSessionRes, Direction, ExchangeIdArgs, ExchangeIdRes, ProtectArgs,
-        ProtectRes, Res, ServerOwner, SessionId, Status, WantedDirection, exchange, session_flag,
+        CreateSessionArgs, CreateSessionRes, Direction, ExchangeIdArgs, ExchangeIdRes, Res,
+        ServerOwner, SessionId, Status, WantedDirection, exchange, session_flag,
     },
     session::negotiate,
     xdr::Xdr,
@@ -49,15 +49,24 @@ impl Compound {
         }
     }
 
+    fn require_machine(&self, step: &Step<'_, '_>, session: &Session) -> Outcome<()> {
+        let client = Client::load(step.txn, session.client)?;
+        Ok(self.call.require_machine(client.machine())?)
+    }
+
     pub(super) fn exchange_id(&self, step: &mut Step<'_, '_>, args: &ExchangeIdArgs) -> Outcome {
         require(args.flags & !exchange::ARGUMENT_MASK == 0, Status::Inval)?;
-        match args.protect {
-            ProtectArgs::None => {}
-            // It needs RPCSEC_GSS with integrity.
-            ProtectArgs::MachineCredential(_) => return Err(Status::Inval.into()),
-            ProtectArgs::Ssv(_) => return Err(Status::EncrAlgUnsupp.into()),
-        }
-        let newcomer = self.newcomer(&args.owner);
+        let newcomer = Client {
+            is_protected: args.protect.machine(&self.call)?.is_some(),
+            ..self.newcomer(&args.owner)
+        };
+        // Another principal is dealt with below, as for any client.
+        let is_weak = client::confirmed(step.txn, &newcomer.owner).is_some_and(|known| {
+            known.principal == newcomer.principal
+                && step.has_lease(known.id)
+                && self.call.require_machine(known.machine()).is_err()
+        });
+        require(!is_weak, Status::ClidInUse)?;
         let client = if args.flags & exchange::UPD_CONFIRMED_REC_A == 0 {
             step.introduce(newcomer)?
         } else {
@@ -74,7 +83,7 @@ impl Compound {
                 } else {
                     0
                 },
-            protect: ProtectRes::None,
+            protect: args.protect.result(client.is_protected),
             owner: ServerOwner {
                 minor: 0,
                 major: name.clone(),
@@ -95,6 +104,7 @@ impl Compound {
             !client.is_v40() && (client.confirmed || step.has_lease(client.id)),
             Status::StaleClientId,
         )?;
+        self.call.require_machine(client.machine())?;
         if args.sequence == client.create_sequence {
             let earlier = CreateSessionRes::from_bytes(client.create_result)
                 .map_err(|_| Status::SeqMisordered)?;
@@ -131,6 +141,7 @@ impl Compound {
             callback_program: args.cb_program,
             callback_security: security.unwrap_or_default(),
             callback_sequence: 0,
+            is_protected: client.is_protected,
         };
         // PERSIST is never granted, though replies are kept: with it Linux gives up the verifier of
         // an exclusive create, which still protects it after an eviction or a restore.
@@ -172,6 +183,7 @@ impl Compound {
     pub(super) fn destroy_session(&self, step: &mut Step<'_, '_>, id: SessionId) -> Outcome {
         let key = session_key(id);
         let record = SESSIONS.get(step.txn, &key).ok_or(Status::BadSession)?;
+        self.require_machine(step, &record)?;
         let is_own = self
             .slot
             .as_ref()
@@ -192,6 +204,7 @@ impl Compound {
 
     pub(super) fn destroy_client_id(&self, step: &mut Step<'_, '_>, id: u64) -> Outcome {
         let client = Client::load(step.txn, ClientId(id))?;
+        self.call.require_machine(client.machine())?;
         if client.is_busy(step.txn) && step.has_lease(client.id) {
             return Err(Error::ClientBusy.into());
         }
@@ -207,6 +220,7 @@ impl Compound {
         require(self.request.count == 1, Status::NotOnlyOp)?;
         let key = session_key(args.session);
         let mut record = SESSIONS.get(step.txn, &key).ok_or(Status::BadSession)?;
+        self.require_machine(step, &record)?;
         let session = step
             .memory
             .session(step.txn, key)

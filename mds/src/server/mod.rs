@@ -30,7 +30,7 @@ use weft_proto::{
     dir::{DataDir, Role},
     env::{Env, System},
     net::{self, Address},
-    rpc::Endpoints,
+    rpc::{Endpoints, Protection},
 };
 
 use crate::{
@@ -67,6 +67,7 @@ pub struct Config {
     pub delegations: bool,
     pub data: DataSettings,
     pub secret: Secret,
+    pub protection: Protection,
 }
 
 /// A running metadata server. Dropping it is like a crash.
@@ -107,6 +108,7 @@ impl Server {
                 delegations: config.delegations,
             },
             data: config.data,
+            protection: config.protection,
         };
         let node = Node::start_with(&env, storage, address, seeds, settings, floating).await;
         let node = node.map_err(|error| error.in_dir(&config.dir))?;

@@ -8,7 +8,7 @@ use weft_proto::{
     control,
     env::{Env, Stream},
     id::Term,
-    rpc::{Connection, Endpoints},
+    rpc::{Connection, Endpoints, Protection},
 };
 
 use super::floating;
@@ -24,6 +24,7 @@ use crate::{
 pub struct Settings {
     pub service: service::Settings,
     pub data: fleet::Settings,
+    pub protection: Protection,
 }
 
 pub(crate) struct Reign {
@@ -33,6 +34,7 @@ pub(crate) struct Reign {
     pub fleet: Arc<Fleet>,
     pub service: Arc<Service>,
     service_address: Option<SocketAddr>,
+    protection: Protection,
 }
 
 impl Reign {
@@ -51,6 +53,7 @@ impl Reign {
             leader,
             fleet,
             service_address,
+            protection: settings.protection,
         })
     }
 
@@ -68,7 +71,13 @@ impl Reign {
     /// Serves an NFS connection until it or the term ends.
     pub(super) fn serve(&self, stream: impl Stream, endpoints: Endpoints) -> Connection {
         let front_end = Arc::new(nfs4::FrontEnd(self.service.clone()));
-        Connection::start(&self.env, stream, endpoints, front_end)
+        Connection::accept(
+            &self.env,
+            stream,
+            endpoints,
+            front_end,
+            self.protection.clone(),
+        )
     }
 }
 

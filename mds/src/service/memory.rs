@@ -9,7 +9,7 @@ use std::{
 use hashlink::LruCache;
 use weft_proto::{
     id::FileId,
-    nfs4::ChannelAttrs,
+    nfs4::{ChannelAttrs, SequenceArgs},
     rpc::Connection,
     session::{SLOTS_MAX, Slots},
 };
@@ -64,6 +64,7 @@ pub(crate) struct LiveSession {
     pub(crate) unfinished: BTreeMap<u32, Progress>,
     /// Whether the client is to be told when it has no backchannel.
     pub(crate) wants_backchannel: bool,
+    pub(crate) is_protected: bool,
     pub(crate) fore: Connections,
     pub(crate) back: Connections,
     pub(super) callback: Arc<tokio::sync::Mutex<CallbackSlot>>,
@@ -120,11 +121,18 @@ impl From<Limits> for ChannelAttrs {
 }
 
 impl LiveSession {
+    /// Whether a request is a resend of one that has run, in part or whole.
+    pub(crate) fn has_begun(&self, args: &SequenceArgs) -> bool {
+        let unfinished = self.unfinished.get(&args.slot);
+        self.slots.has_seen(args) || unfinished.is_some_and(|it| it.sequence_id == args.sequence)
+    }
+
     pub(crate) fn new(record: &Session) -> Self {
         Self {
             slots: Slots::new(record.fore.into()),
             unfinished: BTreeMap::new(),
             wants_backchannel: record.has_backchannel,
+            is_protected: record.is_protected,
             fore: Connections::default(),
             back: Connections::default(),
             callback: Arc::new(

@@ -53,6 +53,9 @@ pub(crate) struct Client {
     pub(crate) create_sequence: u32,
     #[prost(bytes = "bytes", tag = "11")]
     pub(crate) create_result: Bytes,
+    /// SP4_MACH_CRED: only `principal` may manage the record and its sessions.
+    #[prost(bool, tag = "15")]
+    pub(crate) is_protected: bool,
     /// NFSv4.0: the verifiers of the last SETCLIENTID, and of the last that was confirmed.
     #[prost(fixed64, optional, tag = "12")]
     pub(crate) offered_confirmation: Option<u64>,
@@ -103,6 +106,10 @@ impl Client {
             .get(txn, &id)
             .filter(|client| !client.evicted)
             .ok_or(Error::StaleClient)
+    }
+
+    pub(crate) fn machine(&self) -> Option<&str> {
+        self.is_protected.then_some(&self.principal)
     }
 
     pub(crate) fn save(&self, txn: &mut Txn<'_>) {

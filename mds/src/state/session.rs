@@ -60,6 +60,9 @@ pub(crate) struct Session {
     /// The sequence id of the last callback that may have been sent.
     #[prost(uint32, tag = "9")]
     pub(crate) callback_sequence: u32,
+    /// Its client has SP4_MACH_CRED, so a connection must be bound before it carries requests.
+    #[prost(bool, tag = "15")]
+    pub(crate) is_protected: bool,
 }
 
 /// How far a slot's latest writing request had come when it last wrote.

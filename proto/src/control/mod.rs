@@ -7,6 +7,7 @@ use tonic::{
 
 mod group;
 mod leader;
+mod member;
 mod secret;
 mod transport;
 

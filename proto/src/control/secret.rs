@@ -2,6 +2,9 @@
 //!
 //! Everyone who has the secret derives the same certificate authority, and signs a fresh key of
 //! their own with it. So membership is all that a certificate proves, and none is ever stored.
+//!
+//! While the secret is being changed a node has several, and each one's authority signs its key.
+//! Two nodes can talk if they have any secret in common.
 
 use std::{error::Error, fmt, num::NonZeroU32, sync::Arc};
 
@@ -9,14 +12,21 @@ use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, 
 use ring::pbkdf2;
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
-    pki_types::{PrivateKeyDer, PrivatePkcs8KeyDer},
-    server::WebPkiClientVerifier,
+    pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer, UnixTime},
+    server::{WebPkiClientVerifier, danger::ClientCertVerifier},
 };
+use tokio::sync::watch;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use crate::rpc::tls::provider;
 
 /// The name in every member's certificate.
 pub(super) const MEMBER_NAME: &str = "member.weft.invalid";
 const SECRET_BYTES_MIN: usize = 16;
+const SECRETS_MAX: usize = 4;
+/// What starts a further secret. A new line alone does not, or the fixed first line of a key file
+/// that is given as the secret would be a secret by itself.
+const SEPARATOR: &[u8] = b"\nalso:";
 /// The salt and the count are part of the protocol: nodes that differ in them cannot talk.
 const SALT: &[u8] = b"weft certificate authority 1";
 /// Anyone who can connect sees a signature to test guesses against, so each guess must be slow.
@@ -26,9 +36,13 @@ const PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x
 
 /// Proof of membership in a cluster. It does not keep the text that it was made from.
 #[derive(Clone)]
-pub struct Secret {
-    pub(super) acceptor: TlsAcceptor,
-    pub(super) connector: TlsConnector,
+pub struct Secret(pub(super) watch::Sender<Keys>);
+
+#[derive(Clone)]
+pub(super) struct Keys {
+    pub acceptor: TlsAcceptor,
+    pub connector: TlsConnector,
+    members: Arc<dyn ClientCertVerifier>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -38,63 +52,95 @@ pub enum SecretError {
          make one with `head -c 24 /dev/urandom | base64`"
     )]
     TooShort(usize),
+    #[error("there are more than {SECRETS_MAX} secrets; remove the `also:` lines of old ones")]
+    TooMany,
     #[error("cannot derive TLS keys from the secret: {0}")]
     Derivation(String),
 }
 
 impl Secret {
-    /// White space around `text` does not count, so a file and a variable give the same secret.
+    /// A line that starts with `also:` begins a further secret. White space around each does not
+    /// count, so a file and a variable give the same secret.
     pub fn new(text: impl AsRef<[u8]>) -> Result<Self, SecretError> {
-        let text = text.as_ref().trim_ascii();
-        if text.len() < SECRET_BYTES_MIN {
-            return Err(SecretError::TooShort(text.len()));
+        let texts = split(text.as_ref());
+        if let Some(short) = texts.iter().find(|text| text.len() < SECRET_BYTES_MIN) {
+            return Err(SecretError::TooShort(short.len()));
         }
-        Self::derive(text).map_err(|error| SecretError::Derivation(error.to_string()))
+        if texts.len() > SECRETS_MAX {
+            return Err(SecretError::TooMany);
+        }
+        let keys = Keys::derive(&texts).map_err(|error| SecretError::Derivation(error.to_string()));
+        Ok(Self(watch::Sender::new(keys?)))
     }
 
-    fn derive(text: &[u8]) -> Result<Self, Box<dyn Error>> {
-        let mut seed = [0; 32];
-        pbkdf2::derive(
-            pbkdf2::PBKDF2_HMAC_SHA256,
-            ITERATIONS,
-            SALT,
-            text,
-            &mut seed,
-        );
-        let der = PrivatePkcs8KeyDer::from([PKCS8_PREFIX, &seed].concat());
-        let authority_key = KeyPair::from_pkcs8_der_and_sign_algo(&der, &PKCS_ED25519)?;
-        let mut authority = CertificateParams::default();
-        authority
-            .distinguished_name
-            .push(DnType::CommonName, "Weft cluster");
-        authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        let mut roots = RootCertStore::empty();
-        roots.add(authority.self_signed(&authority_key)?.into())?;
-        let roots = Arc::new(roots);
+    /// Makes every clone the same as `other`. Connections that it does not vouch for end soon.
+    pub fn replace(&self, other: &Self) {
+        let keys = other.0.borrow().clone();
+        self.0.send_replace(keys);
+    }
+}
 
+fn split(mut text: &[u8]) -> Vec<&[u8]> {
+    let mut texts = Vec::new();
+    while let Some(end) = (text.windows(SEPARATOR.len())).position(|part| part == SEPARATOR) {
+        texts.push(text[..end].trim_ascii());
+        text = &text[end + SEPARATOR.len()..];
+    }
+    texts.push(text.trim_ascii());
+    texts
+}
+
+fn authority(name: &str) -> CertificateParams {
+    let mut authority = CertificateParams::default();
+    authority.distinguished_name.push(DnType::CommonName, name);
+    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    authority
+}
+
+fn authority_key(text: &[u8]) -> Result<KeyPair, rcgen::Error> {
+    let mut seed = [0; 32];
+    pbkdf2::derive(
+        pbkdf2::PBKDF2_HMAC_SHA256,
+        ITERATIONS,
+        SALT,
+        text,
+        &mut seed,
+    );
+    let der = PrivatePkcs8KeyDer::from([PKCS8_PREFIX, &seed].concat());
+    KeyPair::from_pkcs8_der_and_sign_algo(&der, &PKCS_ED25519)
+}
+
+impl Keys {
+    /// A certificate has one issuer. So the member's is issued by a key of the node's own, which
+    /// has a certificate from each secret's authority.
+    fn derive(texts: &[&[u8]]) -> Result<Self, Box<dyn Error>> {
+        let (node, node_key) = (
+            authority("Weft node"),
+            KeyPair::generate_for(&PKCS_ED25519)?,
+        );
         let key = KeyPair::generate_for(&PKCS_ED25519)?;
         let mut member = CertificateParams::new([MEMBER_NAME.to_owned()])?;
-        member
-            .distinguished_name
-            .push(DnType::CommonName, "Weft member");
-        let chain = vec![
-            member
-                .signed_by(&key, &Issuer::new(authority, authority_key))?
-                .into(),
-        ];
-        let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
+        (member.distinguished_name).push(DnType::CommonName, "Weft member");
+        let member = member.signed_by(&key, &Issuer::from_params(&node, &node_key))?;
+        let (mut chain, mut roots) = (vec![member.into()], RootCertStore::empty());
+        for text in texts {
+            let (cluster, cluster_key) = (authority("Weft cluster"), authority_key(text)?);
+            roots.add(cluster.self_signed(&cluster_key)?.into())?;
+            let issuer = Issuer::new(cluster, cluster_key);
+            chain.push(node.signed_by(&node_key, &issuer)?.into());
+        }
+        let (key, roots) = (
+            PrivateKeyDer::Pkcs8(key.serialize_der().into()),
+            Arc::new(roots),
+        );
 
-        #[allow(
-            deprecated,
-            reason = "ring is the provider that builds with only a C compiler"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let members = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
-        let mut server = ServerConfig::builder_with_provider(provider.clone())
+        let members = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider());
+        let members = members.build()?;
+        let mut server = ServerConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&rustls::version::TLS13])?
-            .with_client_cert_verifier(members.build()?)
+            .with_client_cert_verifier(members.clone())
             .with_single_cert(chain.clone(), key.clone_key())?;
-        let mut client = ClientConfig::builder_with_provider(provider)
+        let mut client = ClientConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .with_root_certificates(roots)
             .with_client_auth_cert(chain, key)?;
@@ -103,6 +149,15 @@ impl Secret {
         Ok(Self {
             acceptor: Arc::new(server).into(),
             connector: Arc::new(client).into(),
+            members,
+        })
+    }
+
+    /// Whether one of these secrets signed a chain that a peer showed.
+    pub(super) fn vouch_for(&self, chain: &[CertificateDer<'_>]) -> bool {
+        chain.split_first().is_some_and(|(member, issuers)| {
+            let verified = (self.members).verify_client_cert(member, issuers, UnixTime::now());
+            verified.is_ok()
         })
     }
 }
@@ -111,4 +166,10 @@ impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Secret(..)")
     }
+}
+
+#[test]
+fn only_an_also_line_starts_another_secret() {
+    let texts = split(b" one\ntwo also: three\r\nalso: four\n");
+    assert_eq!(texts, [&b"one\ntwo also: three"[..], b"four"]);
 }

@@ -3,16 +3,12 @@
 //! A call that does not get through fails with one line that gives the cause and the remedy. Its
 //! code is `Unauthenticated` if the secrets differ, and `Unavailable` for any other reason.
 
-use std::{error::Error, io, iter, sync::Arc, time::Duration};
+use std::{error::Error, io, iter, pin::pin, sync::Arc, time::Duration};
 
 use hyper::{body::Incoming, server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use rustls::pki_types::ServerName;
-use tokio::{
-    net::{TcpListener, TcpStream},
-    time::timeout,
-};
-use tokio_rustls::client::TlsStream;
+use tokio::{net::TcpListener, time::timeout};
 use tonic::{
     Status,
     codegen::http::Request,
@@ -21,7 +17,7 @@ use tonic::{
 };
 use tower::ServiceExt;
 
-use super::{Channel, Secret, secret::MEMBER_NAME};
+use super::{Channel, Secret, member::Member, secret::MEMBER_NAME};
 use crate::{
     env::Env,
     net::{self, Accepted},
@@ -58,7 +54,7 @@ pub(crate) fn dial(address: &str, secret: Option<Secret>) -> Channel {
     Channel::new(transport.map_err(move |error| explain(&address, &error)))
 }
 
-async fn connect(address: &str, secret: Option<Secret>) -> Result<TlsStream<TcpStream>, Status> {
+async fn connect(address: &str, secret: Option<Secret>) -> Result<Member, Status> {
     let secret = secret.ok_or_else(|| {
         Status::unauthenticated("no cluster secret; set WEFT_SECRET or pass --secret-file")
     })?;
@@ -66,9 +62,11 @@ async fn connect(address: &str, secret: Option<Secret>) -> Result<TlsStream<TcpS
         .await
         .map_err(|error| unreachable(address, &error))?;
     let name = ServerName::try_from(MEMBER_NAME).map_err(|error| unreachable(address, &error))?;
-    let handshake = timeout(HANDSHAKE_TIMEOUT, secret.connector.connect(name, stream)).await;
+    let mut keys = secret.0.subscribe();
+    let connector = keys.borrow_and_update().connector.clone();
+    let handshake = timeout(HANDSHAKE_TIMEOUT, connector.connect(name, stream)).await;
     let error = match handshake {
-        Ok(Ok(stream)) => return Ok(stream),
+        Ok(Ok(stream)) => return Ok(Member::new(stream.into(), keys)),
         Ok(Err(error)) => error,
         Err(_) => io::Error::other("no answer to the TLS handshake"),
     };
@@ -125,8 +123,10 @@ async fn serve_connection(env: Env, accepted: Accepted, secret: Secret, routes: 
         peer,
         local,
     } = accepted;
-    let stream = match timeout(HANDSHAKE_TIMEOUT, secret.acceptor.accept(stream)).await {
-        Ok(Ok(stream)) => stream,
+    let mut keys = secret.0.subscribe();
+    let acceptor = keys.borrow_and_update().acceptor.clone();
+    let stream = match timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await {
+        Ok(Ok(stream)) => Member::new(stream.into(), keys.clone()),
         Ok(Err(error)) => return tracing::debug!(%peer, "refused a gRPC connection: {error}"),
         Err(_) => return tracing::debug!(%peer, "a TLS handshake timed out"),
     };
@@ -150,7 +150,17 @@ async fn serve_connection(env: Env, accepted: Accepted, secret: Secret, routes: 
         .keep_alive_interval(SERVER_PING)
         .keep_alive_timeout(SERVER_PING)
         .serve_connection(TokioIo::new(stream), service);
-    if let Err(error) = connection.await {
+    let mut connection = pin!(connection);
+    let ended = tokio::select! {
+        biased;
+        ended = &mut connection => ended,
+        // The peer finishes its calls here, and makes new ones where it sees the new secrets.
+        Ok(()) = keys.changed() => {
+            connection.as_mut().graceful_shutdown();
+            connection.await
+        }
+    };
+    if let Err(error) = ended {
         tracing::debug!(%peer, "a gRPC connection ended: {error}");
     }
 }
@@ -166,6 +176,7 @@ impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Executo
 
 #[cfg(test)]
 mod tests {
+    use tokio::{io::AsyncReadExt, net::TcpStream};
     use tonic::Code;
 
     use super::*;
@@ -178,15 +189,14 @@ mod tests {
 
     /// Starts a server with no services, which answers its members with `Unimplemented`.
     fn start() -> (Env, String) {
+        start_with(&Secret::new(TEXT).unwrap())
+    }
+
+    fn start_with(secret: &Secret) -> (Env, String) {
         let listener = net::bind("127.0.0.1:0".parse().unwrap(), "--grpc-port").unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let env = System::env(None);
-        serve(
-            &env,
-            listener,
-            &Secret::new(TEXT).unwrap(),
-            Routes::default(),
-        );
+        serve(&env, listener, secret, Routes::default());
         (env, address)
     }
 
@@ -223,16 +233,41 @@ mod tests {
     #[tokio::test]
     async fn a_caller_that_trusts_the_server_still_needs_its_own_certificate() {
         let (_env, address) = start();
-        let mut secret = Secret::new(TEXT).unwrap();
+        let secret = Secret::new(TEXT).unwrap();
         let stranger = Secret::new("another cluster's secret").unwrap();
-        let mut config = (**secret.connector.config()).clone();
+        let mut config = (**secret.0.borrow().connector.config()).clone();
         config.client_auth_cert_resolver = stranger
+            .0
+            .borrow()
             .connector
             .config()
             .client_auth_cert_resolver
             .clone();
-        secret.connector = Arc::new(config).into();
+        secret
+            .0
+            .send_modify(|keys| keys.connector = Arc::new(config).into());
         assert_eq!(call(&address, secret).await.code(), Code::Unavailable);
+    }
+
+    #[tokio::test]
+    async fn one_secret_in_common_is_enough_until_it_is_withdrawn() {
+        const NEW: &str = "the secret that follows it";
+        let secret = Secret::new(format!("{TEXT}\nalso: {NEW}")).unwrap();
+        let (_env, address) = start_with(&secret);
+        for text in [TEXT, NEW, &format!("a third, unknown to it\nalso: {NEW}")] {
+            let status = call(&address, Secret::new(text).unwrap()).await;
+            assert_eq!(status.code(), Code::Unimplemented, "{status}");
+        }
+        // This peer ignores the request to leave.
+        let mut old = connect(&address, Secret::new(TEXT).ok()).await.unwrap();
+        old.read_u8().await.unwrap();
+        secret.replace(&Secret::new(NEW).unwrap());
+        let status = call(&address, Secret::new(TEXT).unwrap()).await;
+        assert_eq!(status.code(), Code::Unauthenticated, "{status}");
+        let end = timeout(SERVER_PING, old.read_to_end(&mut Vec::new()))
+            .await
+            .map(drop);
+        assert_eq!(end, Ok(()));
     }
 
     #[test]

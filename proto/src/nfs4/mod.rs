@@ -16,6 +16,7 @@ mod lock;
 mod names;
 mod open;
 mod ops;
+mod protect;
 mod status;
 #[cfg(test)]
 mod tests;

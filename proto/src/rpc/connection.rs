@@ -14,7 +14,9 @@ use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Credential, Outcome, Procedure, Refusal, Service, UNSENT_CALLS_MAX, driver, message, record,
+    Credential, Outcome, Procedure, Protection, Refusal, Service, UNSENT_CALLS_MAX, driver,
+    message::{self, Verifier},
+    record,
 };
 use crate::{
     env::{Env, Stream},
@@ -92,6 +94,17 @@ impl Connection {
         endpoints: Endpoints,
         service: Arc<impl Service>,
     ) -> Self {
+        Self::accept(env, stream, endpoints, service, Protection::default())
+    }
+
+    /// Like [`Self::start`], for a server that may offer TLS and Kerberos.
+    pub fn accept(
+        env: &Env,
+        stream: impl Stream,
+        endpoints: Endpoints,
+        service: Arc<impl Service>,
+        protection: Protection,
+    ) -> Self {
         let id = env.random();
         let connection = Self(Arc::new(Shared {
             id: ConnectionId(id),
@@ -102,7 +115,7 @@ impl Connection {
                 ..State::default()
             }),
         }));
-        driver::spawn(env, connection.clone(), stream, service);
+        driver::spawn(env, connection.clone(), stream, service, protection);
         connection
     }
 
@@ -176,7 +189,12 @@ impl Connection {
     }
 
     /// Ends an incoming call. `running` is its record's length, if it had a task of its own.
-    pub(super) fn conclude(&self, xid: u32, outcome: Outcome, running: Option<usize>) {
+    pub(super) fn conclude(
+        &self,
+        xid: u32,
+        (outcome, verifier): (Outcome, Verifier),
+        running: Option<usize>,
+    ) {
         let result = match outcome {
             Outcome::Reply(body) => Some(Ok(body)),
             Outcome::Refuse(refusal) => Some(Err(refusal)),
@@ -190,7 +208,7 @@ impl Connection {
         }
         if let Some(result) = result.filter(|_| !state.closed) {
             let added = record::frame(&mut state.outbox, xid, |out| {
-                message::encode_reply(out, result)
+                message::encode_reply(out, result, &verifier)
             });
             state.reply_bytes += added;
         }

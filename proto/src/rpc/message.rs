@@ -18,6 +18,7 @@ pub mod flavor {
     pub const NONE: u32 = 0;
     pub const SYS: u32 = 1;
     pub const GSS: u32 = 6;
+    pub const TLS: u32 = 7;
 }
 
 xdr_struct! {
@@ -116,8 +117,15 @@ impl Xdr for Credential {
     }
 }
 
-fn opaque_auth(input: &mut Decoder) -> Result<(u32, Bytes), Error> {
+pub(super) fn opaque_auth(input: &mut Decoder) -> Result<(u32, Bytes), Error> {
     Ok((input.get()?, Max::<AUTH_BYTES_MAX>::decode(input)?))
+}
+
+/// What vouches for a reply.
+pub(super) enum Verifier {
+    None,
+    StartTls,
+    Gss(Bytes),
 }
 
 /// Why a procedure was not run.
@@ -148,33 +156,54 @@ pub(super) fn encode_call(out: &mut Encoder, procedure: Procedure, credential: &
         .put(&Credential::None);
 }
 
-/// Reads what follows a call's xid and direction, up to its arguments.
-pub(super) fn decode_call(input: &mut Decoder) -> Result<(Procedure, Credential), Refusal> {
+/// Like [`encode_call`], with an empty credential of any flavor.
+pub(super) fn encode_bare_call(out: &mut Encoder, procedure: Procedure, flavor: u32) {
+    out.put(&CALL).put(&RPC_VERSION).put(&procedure);
+    out.put(&flavor).opaque(&[]);
+    out.put(&Credential::None);
+}
+
+/// Reads what follows a call's xid and direction, up to its credential.
+pub(super) fn decode_procedure(input: &mut Decoder) -> Result<Procedure, Refusal> {
     if input.get() != Ok(RPC_VERSION) {
         return Err(Refusal::RpcMismatch);
     }
-    let procedure = input.get().map_err(|_| Refusal::GarbageArguments)?;
+    input.get().map_err(|_| Refusal::GarbageArguments)
+}
+
+/// Reads a credential of AUTH_NONE or AUTH_SYS, and its verifier.
+pub(super) fn decode_credential(input: &mut Decoder) -> Result<Credential, Refusal> {
     let credential = input
         .get()
         .map_err(|_| Refusal::Auth(AuthError::BadCredential))?;
     opaque_auth(input).map_err(|_| Refusal::Auth(AuthError::BadVerifier))?;
-    Ok((procedure, credential))
+    Ok(credential)
 }
 
 /// Writes what follows a reply's xid.
-pub(super) fn encode_reply(out: &mut Encoder, result: Result<Encoder, Refusal>) {
-    // An accepted call's reply starts with three zeros: MSG_ACCEPTED and an empty verifier.
+pub(super) fn encode_reply(
+    out: &mut Encoder,
+    result: Result<Encoder, Refusal>,
+    verifier: &Verifier,
+) {
     let words: &[u32] = match result {
-        Ok(_) => &[0, 0, 0, 0],
-        Err(Refusal::ProgramUnavailable) => &[0, 0, 0, 1],
-        Err(Refusal::ProgramMismatch { low, high }) => &[0, 0, 0, 2, low, high],
-        Err(Refusal::ProcedureUnavailable) => &[0, 0, 0, 3],
-        Err(Refusal::GarbageArguments) => &[0, 0, 0, 4],
-        Err(Refusal::SystemError) => &[0, 0, 0, 5],
-        Err(Refusal::RpcMismatch) => &[1, 0, RPC_VERSION, RPC_VERSION],
-        Err(Refusal::Auth(why)) => &[1, 1, why.into()],
+        Ok(_) => &[0],
+        Err(Refusal::ProgramUnavailable) => &[1],
+        Err(Refusal::ProgramMismatch { low, high }) => &[2, low, high],
+        Err(Refusal::ProcedureUnavailable) => &[3],
+        Err(Refusal::GarbageArguments) => &[4],
+        Err(Refusal::SystemError) => &[5],
+        Err(Refusal::RpcMismatch) => &[0, RPC_VERSION, RPC_VERSION],
+        Err(Refusal::Auth(why)) => &[1, why.into()],
     };
-    out.put(&REPLY);
+    let denied = matches!(result, Err(Refusal::RpcMismatch | Refusal::Auth(_)));
+    out.put(&REPLY).put(&denied);
+    match verifier {
+        _ if denied => {}
+        Verifier::None => out.raw(&[0; 8]),
+        Verifier::StartTls => out.put(&flavor::NONE).opaque(b"STARTTLS"),
+        Verifier::Gss(signature) => out.put(&flavor::GSS).opaque(signature),
+    }
     words.iter().for_each(|word| word.encode(out));
     if let Ok(body) = result {
         out.append(body);

@@ -11,17 +11,23 @@ use crate::xdr::Encoder;
 
 mod connection;
 mod driver;
+pub mod gss;
 mod message;
+mod protection;
 mod record;
 mod security;
 #[cfg(test)]
 mod tests;
+pub(crate) mod tls;
 
 pub use connection::{CallError, Connection, ConnectionId, Endpoints};
+pub use gss::Kerberos;
 pub use message::{
     AuthError, AuthSys, Credential, Principal, Procedure, REPLY_HEADER_BYTES, Refusal, flavor,
 };
+pub use protection::Protection;
 pub use security::{Flavor, KRB5_OID, Security, Transport};
+pub use tls::{ClientTls, Identity, ServerTls, TlsError};
 
 /// The most data in one READ or WRITE.
 pub const IO_BYTES_MAX: u32 = 1 << 20;

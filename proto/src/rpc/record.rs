@@ -19,7 +19,7 @@ use tokio_util::io::poll_read_buf;
 use super::RECORD_BYTES_MAX;
 use crate::xdr::Encoder;
 
-const LAST_FRAGMENT: u32 = 1 << 31;
+pub(super) const LAST_FRAGMENT: u32 = 1 << 31;
 const BUFFER_BYTES: usize = 64 << 10;
 /// One large record is usually followed by another, so after one, little more than a header is
 /// read ahead: what is read ahead has to be copied.
@@ -95,6 +95,11 @@ impl Reader {
             self.taken += header.len();
             self.begin_fragment(u32::from_be_bytes(header))?;
         }
+    }
+
+    /// Whether anything has been read beyond the last record.
+    pub(super) fn has_more(&self) -> bool {
+        self.taken < self.buffer.len()
     }
 
     fn begin_fragment(&mut self, header: u32) -> io::Result<()> {

@@ -39,6 +39,10 @@ impl Decoder {
         &self.bytes[self.position..]
     }
 
+    pub(crate) fn consumed(&self) -> &[u8] {
+        &self.bytes[..self.position]
+    }
+
     pub fn into_unread(mut self) -> Bytes {
         bytes::Buf::advance(&mut self.bytes, self.position);
         self.bytes

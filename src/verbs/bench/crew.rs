@@ -56,7 +56,7 @@ impl Crew {
         // Written blocks share one buffer, so keeping them all until one commit costs nothing.
         let options = Options {
             uncommitted_bytes_max: u64::MAX,
-            ..args.mount.options()
+            ..args.mount.options()?
         };
         let mut crew = Self {
             members: Vec::new(),

@@ -16,7 +16,7 @@ use weft_proto::{
     rpc::{AuthSys, Credential, IO_BYTES_MAX},
 };
 
-use crate::units;
+use crate::{protection, units};
 
 /// A transfer moves in blocks of this size, with this many on their way.
 const BLOCK_BYTES: usize = IO_BYTES_MAX as usize;
@@ -35,22 +35,25 @@ pub struct Mount {
     /// How long one request may wait for the server, as during a failover
     #[arg(long, value_name = "TIME", default_value = "2min", value_parser = units::duration)]
     patience: Duration,
+    #[command(flatten)]
+    protection: protection::ClientOptions,
 }
 
 impl Mount {
     /// The settings of a client that acts as this process's user.
-    pub fn options(&self) -> Options {
-        Options {
+    pub fn options(&self) -> Result<Options> {
+        Ok(Options {
             credential: own_credential(),
+            tls: self.protection.tls()?,
             layouts: !self.no_layouts,
             patience: self.patience,
             ..Options::default()
-        }
+        })
     }
 
     /// Runs `work` with a client of the server that `url` names.
     async fn with<T>(&self, url: &Url, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
-        let client = Client::connect(&System::env(None), &url.addresses, self.options()).await?;
+        let client = Client::connect(&System::env(None), &url.addresses, self.options()?).await?;
         let result = work(&client).await;
         tidy(client.disconnect()).await;
         result

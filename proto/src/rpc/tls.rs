@@ -1,0 +1,325 @@
+//! RPC-with-TLS (RFC 9289): a NULL call that asks for TLS, then a handshake on the same stream.
+//!
+//! A client that asked for TLS never goes on without it.
+
+use std::{
+    fmt,
+    io::{self, IoSlice},
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use rustls::{
+    ClientConfig, RootCertStore, ServerConfig,
+    crypto::CryptoProvider,
+    pki_types::{
+        CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName, pem::PemObject,
+    },
+    server::{NoServerSessionStorage, WebPkiClientVerifier, danger::ClientCertVerifier},
+    version::TLS13,
+};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
+    time::timeout,
+};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use super::{
+    Procedure, Transport, flavor,
+    message::{self, Verifier},
+    record,
+};
+use crate::{env::Stream, xdr::Encoder};
+
+const ALPN: &[u8] = b"sunrpc";
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
+const NULL_REPLY_BYTES_MAX: u32 = 512;
+const PLAINTEXT_BYTES_PER_RECORD: usize = 16 << 10;
+/// rustls changes an AES-GCM key after 2^24 records, which Linux before 6.14 cannot follow. So the
+/// server closes the connection a little earlier, and the client dials again.
+const RECORDS_MAX: usize = (1 << 24) - (1 << 16);
+
+/// Which input is at fault, and why. It never quotes the input.
+#[derive(Debug, thiserror::Error)]
+pub enum TlsError {
+    #[error("{0}")]
+    Certificate(String),
+    #[error("{0}")]
+    Key(String),
+    #[error("{0}")]
+    Authority(String),
+}
+
+/// A certificate chain and its private key, in PEM.
+#[derive(Clone, Copy)]
+pub struct Identity<'a> {
+    pub chain: &'a [u8],
+    pub key: &'a [u8],
+}
+
+impl Identity<'_> {
+    fn parse(self) -> Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>), TlsError> {
+        let key = PrivateKeyDer::from_pem_slice(self.key)
+            .map_err(|_| TlsError::Key("it holds no unencrypted private key in PEM".into()));
+        Ok((
+            certificates(self.chain).map_err(TlsError::Certificate)?,
+            key?,
+        ))
+    }
+}
+
+fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
+    let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem).collect();
+    let all = all.ok().filter(|all| !all.is_empty());
+    all.ok_or_else(|| "it holds no certificate in PEM".into())
+}
+
+fn roots(pem: &[u8]) -> Result<RootCertStore, TlsError> {
+    let mut roots = RootCertStore::empty();
+    for certificate in certificates(pem).map_err(TlsError::Authority)? {
+        roots.add(certificate).map_err(bad_authority)?;
+    }
+    Ok(roots)
+}
+
+fn bad_authority(error: impl fmt::Display) -> TlsError {
+    TlsError::Authority(error.to_string())
+}
+
+fn bad_identity(error: rustls::Error) -> TlsError {
+    match error {
+        rustls::Error::InconsistentKeys(_) => {
+            TlsError::Key("it is not the key of the certificate".into())
+        }
+        rustls::Error::InvalidCertificate(_) => TlsError::Certificate(error.to_string()),
+        _ => TlsError::Key(error.to_string()),
+    }
+}
+
+pub(crate) fn provider() -> Arc<CryptoProvider> {
+    #[allow(
+        deprecated,
+        reason = "ring is the provider that builds with only a C compiler"
+    )]
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+/// A server's certificate, and the authorities of its clients' certificates.
+#[derive(Clone)]
+pub struct ServerTls(Arc<Mutex<TlsAcceptor>>);
+
+impl ServerTls {
+    /// `client_authorities` is PEM: certificates, and perhaps their revocation lists. A client may
+    /// still come without a certificate, since export rules say where it needs one.
+    pub fn new(
+        identity: Identity<'_>,
+        client_authorities: Option<&[u8]>,
+    ) -> Result<Self, TlsError> {
+        let (chain, key) = identity.parse()?;
+        let clients = match client_authorities {
+            Some(pem) => client_verifier(pem)?,
+            None => WebPkiClientVerifier::no_client_auth(),
+        };
+        let mut config = ServerConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&TLS13])
+            .and_then(|builder| {
+                let builder = builder.with_client_cert_verifier(clients);
+                builder.with_single_cert(chain, key)
+            })
+            .map_err(bad_identity)?;
+        config.alpn_protocols = vec![ALPN.to_vec()];
+        // A resumed session would skip the check of a certificate that has since been revoked.
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
+        Ok(Self(Arc::new(Mutex::new(Arc::new(config).into()))))
+    }
+
+    /// Makes every clone use `other` for the handshakes to come. Open connections go on.
+    pub fn replace(&self, other: &Self) {
+        let acceptor = other.0.lock().clone();
+        *self.0.lock() = acceptor;
+    }
+
+    /// Agrees to the probe `xid`, and takes the client's handshake.
+    pub(super) async fn accept(
+        &self,
+        mut stream: Box<dyn Stream>,
+        xid: u32,
+    ) -> io::Result<(Box<dyn Stream>, Transport)> {
+        let acceptor = self.0.lock().clone();
+        let stream = in_time(async {
+            stream.write_all(&agreement(xid)).await?;
+            stream.flush().await?;
+            acceptor.accept(stream).await
+        });
+        let stream = stream.await?;
+        let transport = match stream.get_ref().1.peer_certificates() {
+            Some(_) => Transport::MutualTls,
+            None => Transport::Tls,
+        };
+        let records_left = RECORDS_MAX;
+        Ok((
+            Box::new(Rationed {
+                stream,
+                records_left,
+            }),
+            transport,
+        ))
+    }
+}
+
+fn client_verifier(pem: &[u8]) -> Result<Arc<dyn ClientCertVerifier>, TlsError> {
+    let revoked: Result<Vec<_>, _> = CertificateRevocationListDer::pem_slice_iter(pem).collect();
+    WebPkiClientVerifier::builder_with_provider(roots(pem)?.into(), provider())
+        .with_crls(revoked.map_err(|_| bad_authority("a revocation list is not valid PEM"))?)
+        .allow_unknown_revocation_status()
+        .allow_unauthenticated()
+        .build()
+        .map_err(bad_authority)
+}
+
+/// The record by which a server agrees to TLS (section 4.1).
+fn agreement(xid: u32) -> Vec<u8> {
+    let mut out = Encoder::new();
+    record::frame(&mut out, xid, |out| {
+        message::encode_reply(out, Ok(Encoder::default()), &Verifier::StartTls);
+    });
+    out.to_vec()
+}
+
+async fn in_time<T>(handshake: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    let late = |_| io::Error::new(io::ErrorKind::TimedOut, "the TLS handshake timed out");
+    timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(late)?
+}
+
+/// The authorities that a client trusts, and its own certificate if it has one.
+#[derive(Clone, Debug)]
+pub struct ClientTls(Arc<ClientConfig>);
+
+impl ClientTls {
+    pub fn new(authorities: &[u8], identity: Option<Identity<'_>>) -> Result<Self, TlsError> {
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&TLS13])
+            .map_err(bad_authority)?
+            .with_root_certificates(roots(authorities)?);
+        let mut config = match identity.map(Identity::parse).transpose()? {
+            Some((chain, key)) => builder
+                .with_client_auth_cert(chain, key)
+                .map_err(bad_identity)?,
+            None => builder.with_no_client_auth(),
+        };
+        config.alpn_protocols = vec![ALPN.to_vec()];
+        Ok(Self(config.into()))
+    }
+
+    /// Puts a new connection to `host` under TLS. `null` is its program's NULL procedure.
+    pub async fn start(
+        &self,
+        mut stream: Box<dyn Stream>,
+        host: &str,
+        null: Procedure,
+    ) -> io::Result<Box<dyn Stream>> {
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        in_time(async {
+            let reply = call_null(&mut stream, null, flavor::TLS).await?;
+            if reply != agreement(flavor::TLS)[4..] {
+                return Err(io::Error::other(
+                    "it does not offer TLS; start it with --tls-cert and --tls-key",
+                ));
+            }
+            let connector = TlsConnector::from(self.0.clone());
+            let mut stream = connector.connect(name, stream).await?;
+            if stream.get_ref().1.alpn_protocol() != Some(ALPN) {
+                return Err(io::Error::other("its TLS is not for RPC"));
+            }
+            // In TLS 1.3 a client learns that its certificate was refused only when it next reads.
+            call_null(&mut stream, null, flavor::NONE).await?;
+            Ok(Box::new(stream) as Box<dyn Stream>)
+        })
+        .await
+    }
+}
+
+/// Makes a call whose xid is `flavor`, and reads its reply and not a byte more.
+async fn call_null(stream: &mut impl Stream, null: Procedure, flavor: u32) -> io::Result<Vec<u8>> {
+    let mut call = Encoder::new();
+    record::frame(&mut call, flavor, |out| {
+        message::encode_bare_call(out, null, flavor);
+    });
+    stream.write_all(&call.to_vec()).await?;
+    stream.flush().await?;
+    let length = stream.read_u32().await? ^ record::LAST_FRAGMENT;
+    if length > NULL_REPLY_BYTES_MAX {
+        return Err(io::Error::other("it does not speak RPC"));
+    }
+    let mut reply = vec![0; length as usize];
+    stream.read_exact(&mut reply).await?;
+    Ok(reply)
+}
+
+/// A TLS stream that fails before it has written [`RECORDS_MAX`] records.
+struct Rationed<T> {
+    stream: T,
+    records_left: usize,
+}
+
+impl<T: Stream> AsyncRead for Rationed<T> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(cx, buffer)
+    }
+}
+
+impl<T: Stream> AsyncWrite for Rationed<T> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        if self.records_left == 0 {
+            return Poll::Ready(Err(io::Error::other("its TLS key has been used enough")));
+        }
+        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, slices))?;
+        // One call may write several times, and each time end a record early.
+        let records = written / PLAINTEXT_BYTES_PER_RECORD * 2 + 1;
+        self.records_left = self.records_left.saturating_sub(records);
+        Poll::Ready(Ok(written))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+#[tokio::test]
+async fn a_stream_ends_before_its_key_would_change() {
+    let (stream, _far) = tokio::io::duplex(1 << 20);
+    let mut stream = Rationed {
+        stream,
+        records_left: 4,
+    };
+    stream
+        .write_all(&[0; PLAINTEXT_BYTES_PER_RECORD])
+        .await
+        .unwrap();
+    stream.write_all(b"last").await.unwrap();
+    assert!(stream.write_all(b"over").await.is_err());
+}
