@@ -32,6 +32,9 @@ pub struct Policy {
     /// Give clients no delegations
     #[arg(long)]
     no_delegations: bool,
+    /// Neither answer on port 111 nor register with rpcbind; NFSv3 clients then cannot lock
+    #[arg(long)]
+    no_portmap: bool,
     /// How long a data server may be away before its copies are made again elsewhere
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     #[arg(default_value = units::show_duration(DataSettings::default().replace_after))]
@@ -65,6 +68,7 @@ impl Policy {
             lease: self.lease,
             layouts: !self.no_layouts,
             delegations: !self.no_delegations,
+            portmap: !self.no_portmap,
             data: DataSettings {
                 copies: self.copies.unwrap_or(default_copies),
                 replace_after: self.replace_after,

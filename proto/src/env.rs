@@ -6,6 +6,7 @@
 use std::{
     future::Future,
     io,
+    net::{IpAddr, SocketAddr},
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -42,6 +43,15 @@ pub trait Host: Send + Sync + 'static {
     fn channel(&self, address: &str) -> Channel;
     /// A TCP connection to `HOST:PORT`.
     fn connect(&self, address: &str) -> BoxFuture<'static, io::Result<Box<dyn Stream>>>;
+    /// A TCP connection from one of the machine's addresses. Fails with `AddrNotAvailable` if it
+    /// has no such address. A machine with only one need not tell this from [`Self::connect`].
+    fn connect_from(
+        &self,
+        _from: IpAddr,
+        to: SocketAddr,
+    ) -> BoxFuture<'static, io::Result<Box<dyn Stream>>> {
+        self.connect(&to.to_string())
+    }
 }
 
 /// A [`Host`], and a scope for tasks that end together.

@@ -12,6 +12,7 @@ pub mod http;
 pub mod id;
 pub mod metrics;
 pub mod net;
+pub mod nfs3;
 pub mod nfs4;
 pub mod report;
 pub mod rpc;

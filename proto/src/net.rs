@@ -9,7 +9,7 @@ use std::{
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::{
-    net::{TcpListener, TcpStream, lookup_host},
+    net::{TcpListener, TcpSocket, TcpStream, lookup_host},
     time::{sleep, timeout},
 };
 
@@ -222,6 +222,17 @@ pub(crate) async fn connect(address: &str) -> io::Result<TcpStream> {
         }
     }
     Err(failure)
+}
+
+pub(crate) async fn connect_from(from: IpAddr, to: SocketAddr) -> io::Result<TcpStream> {
+    let socket = if to.is_ipv4() {
+        TcpSocket::new_v4()
+    } else {
+        TcpSocket::new_v6()
+    }?;
+    socket.bind((from, 0).into())?;
+    let stream = timeout(CONNECT_TIMEOUT, socket.connect(to)).await??;
+    tune(&stream).map(|()| stream)
 }
 
 fn tune(stream: &TcpStream) -> io::Result<()> {

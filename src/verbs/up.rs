@@ -100,7 +100,12 @@ pub async fn run(args: Args) -> Result<()> {
             () = servers.ready() => {}
         }
         // The cluster is of use even if nobody reads this.
-        let _ = args.announce(&host, shape, given.is_none());
+        let _ = args.announce(
+            &host,
+            shape,
+            given.is_none(),
+            servers.mds[0].has_portmapper(),
+        );
         servers.watch().await
     };
     let outcome = signals.or(serve).await;
@@ -175,7 +180,13 @@ impl Args {
         ])
     }
 
-    fn announce(&self, grpc: &Address, shape: Shape, own_secret: bool) -> Result<()> {
+    fn announce(
+        &self,
+        grpc: &Address,
+        shape: Shape,
+        own_secret: bool,
+        portmapper: bool,
+    ) -> Result<()> {
         let host = match &grpc.host {
             host if host.contains(':') => format!("[{host}]"),
             host => host.clone(),
@@ -203,6 +214,11 @@ impl Args {
         let dir = self.dir.display();
         outln!("Weft is ready: {mds_count} metadata and {ds_count} data server(s) in {dir}")?;
         outln!("  Mount it:  sudo mount -t nfs{options} {host}:/ /mnt")?;
+        if !portmapper {
+            let port = self.nfs_port;
+            let options = format!("vers=3,tcp,port={port},mountport={port},nolock");
+            outln!("  For NFSv3: sudo mount -t nfs -o {options} {host}:/ /mnt")?;
+        }
         outln!("  Check it:  {status}")?;
         if self.policy.allow.is_empty() && !self.listen.is_loopback() {
             outln!("Only loopback may mount. To admit a network, add --allow CIDR.")?;
@@ -242,7 +258,7 @@ impl Servers {
             .collect();
         for (number, [nfs_port, grpc_port, http_port]) in (1..).zip(mds_ports) {
             let dir = args.server_dir("mds", number);
-            let config = weft_mds::Config {
+            let mut config = weft_mds::Config {
                 advertise: Some(address(grpc_port).to_string()),
                 nfs_port,
                 grpc_port,
@@ -253,6 +269,8 @@ impl Servers {
                     .policy
                     .mds(dir, args.listen, secret.clone(), DEFAULT_COPIES)
             };
+            // A host has one portmapper, and it can name only one port.
+            config.portmap &= self.mds.is_empty();
             self.mds.push(weft_mds::Server::start(config).await?);
         }
         for number in 1..=shape.ds_count {

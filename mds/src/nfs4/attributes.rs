@@ -292,7 +292,7 @@ impl Source<'_, '_, '_> {
     }
 }
 
-fn file_type(kind: Kind) -> FileType {
+pub(crate) fn file_type(kind: Kind) -> FileType {
     match kind {
         Kind::Regular => FileType::Regular,
         Kind::Directory => FileType::Directory,

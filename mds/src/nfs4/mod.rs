@@ -25,6 +25,7 @@ mod tests;
 
 use std::{ops::RangeInclusive, sync::Arc};
 
+pub(crate) use attributes::file_type;
 pub(crate) use status::status_of;
 use weft_proto::{
     nfs4,

@@ -11,7 +11,7 @@ use raft::eraftpb::{ConfChange, ConfChangeType, ConfState};
 use weft_proto::control::v1::{Member, Roster};
 
 use super::storage::damaged;
-use crate::store::{Table, TableId};
+use crate::store::{Table, TableId, Txn};
 
 pub(super) const TABLE: Table<(), Roster> = Table::new(TableId::Cluster);
 pub(super) const KEY: &[u8] = &[TableId::Cluster as u8];
@@ -26,6 +26,12 @@ pub(super) fn row(roster: &Roster) -> (Bytes, Option<Bytes>) {
 
 pub(super) fn member(roster: &Roster, id: u64) -> Option<&Member> {
     roster.members.iter().find(|member| member.id == id)
+}
+
+/// Every metadata server's gRPC address.
+pub(crate) fn addresses(txn: &Txn<'_>) -> Vec<String> {
+    let members = TABLE.get(txn, &()).unwrap_or_default().members;
+    members.into_iter().map(|member| member.address).collect()
 }
 
 pub(super) fn voters(roster: &Roster) -> impl Iterator<Item = &Member> {

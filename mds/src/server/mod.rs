@@ -2,10 +2,13 @@
 //! directory and sockets.
 
 mod admin;
+mod dial;
 mod error;
 mod floating;
 mod http;
 mod node;
+mod portmap;
+mod programs;
 mod reign;
 mod relay;
 mod restore;
@@ -21,6 +24,7 @@ pub use error::Error;
 use floating::Floating;
 use ipnet::IpNet;
 pub use node::Node;
+use portmap::Discovery;
 pub use reign::Settings;
 pub(crate) use reign::{Reign, Reigns};
 pub use restore::{inspect_backup, restore};
@@ -65,6 +69,8 @@ pub struct Config {
     /// Whether clients are given layouts. Without them, all I/O goes through the leader.
     pub layouts: bool,
     pub delegations: bool,
+    /// Whether to answer on port 111, or else register with the machine's rpcbind, for NFSv3.
+    pub portmap: bool,
     pub data: DataSettings,
     pub secret: Secret,
     pub protection: Protection,
@@ -73,6 +79,7 @@ pub struct Config {
 /// A running metadata server. Dropping it is like a crash.
 pub struct Server {
     node: Node,
+    discovery: Arc<Discovery>,
     dir: PathBuf,
     nfs_address: SocketAddr,
     grpc_address: SocketAddr,
@@ -110,14 +117,25 @@ impl Server {
             data: config.data,
             protection: config.protection,
         };
-        let node = Node::start_with(&env, storage, address, seeds, settings, floating).await;
+        let node =
+            Node::start_with(&env, storage, address, seeds, settings, floating.clone()).await;
         let node = node.map_err(|error| error.in_dir(&config.dir))?;
         control::serve(&env, grpc, &config.secret, node.routes());
         weft_proto::http::serve(&env, http, node.http_routes());
         accept_nfs(&env, nfs, node.reigns());
+        let mut discovery = Arc::new(Discovery::Off);
+        if config.portmap {
+            let door = relay::Door::new(&env, node.reigns());
+            let admit = move |stream, endpoints| door.admit(stream, endpoints);
+            discovery = Discovery::start(&env, nfs_address, admit).await.into();
+        }
+        if let Some(floating) = floating {
+            floating.discovery.get_or_init(|| discovery.clone());
+        }
         tracing::info!("metadata server listening: NFS on {nfs_address}, gRPC on {grpc_address}");
         Ok(Self {
             node,
+            discovery,
             dir: config.dir,
             nfs_address,
             grpc_address,
@@ -127,6 +145,11 @@ impl Server {
 
     pub fn nfs_address(&self) -> SocketAddr {
         self.nfs_address
+    }
+
+    /// Whether NFSv3 clients can find the server's port by themselves.
+    pub fn has_portmapper(&self) -> bool {
+        !matches!(*self.discovery, Discovery::Off)
     }
 
     pub fn grpc_address(&self) -> SocketAddr {
@@ -150,6 +173,7 @@ impl Server {
     /// Hands over if the server leads, then frees its ports and its directory.
     pub async fn stop(self) {
         self.node.stop().await;
+        self.discovery.stop().await;
     }
 }
 

@@ -88,7 +88,7 @@ impl Node {
         let reigns = self.reigns();
         let routes = Routes::new(self.replica.service())
             .add_service(admin::service(&self.env, &self.replica, &reigns))
-            .add_service(relay::service(&reigns))
+            .add_service(relay::service(&self.env, &reigns))
             .add_service(InspectServer::new(InspectService(reigns.clone())))
             .add_service(SharingServer::new(SharingService(reigns.clone())))
             .add_service(GrantsServer::new(GrantsService(reigns.clone())));

@@ -11,10 +11,9 @@ use weft_proto::{
     rpc::{Connection, Endpoints, Protection},
 };
 
-use super::floating;
+use super::{floating, programs::Programs};
 use crate::{
     fleet::{self, Fleet},
-    nfs4,
     replica::{Deposed, Leader},
     service::{self, Service},
 };
@@ -33,6 +32,7 @@ pub(crate) struct Reign {
     pub leader: Leader,
     pub fleet: Arc<Fleet>,
     pub service: Arc<Service>,
+    programs: Arc<Programs>,
     service_address: Option<SocketAddr>,
     protection: Protection,
 }
@@ -47,8 +47,10 @@ impl Reign {
     ) -> Result<Self, Deposed> {
         let fleet = Fleet::start(env.clone(), leader.clone(), settings.data);
         let service = Service::start(env.clone(), leader.clone(), fleet.clone(), settings.service);
+        let service = service.await?;
         Ok(Self {
-            service: service.await?,
+            programs: Programs::start(&service),
+            service,
             env,
             leader,
             fleet,
@@ -70,7 +72,7 @@ impl Reign {
 
     /// Serves an NFS connection until it or the term ends.
     pub(super) fn serve(&self, stream: impl Stream, endpoints: Endpoints) -> Connection {
-        let front_end = Arc::new(nfs4::FrontEnd(self.service.clone()));
+        let front_end = self.programs.clone();
         Connection::accept(
             &self.env,
             stream,

@@ -120,7 +120,11 @@ async fn find_leader(env: &Env, reigns: &Reigns, endpoints: Endpoints) -> Taken 
 }
 
 /// Copies both ways until the leader's side ends. The end of the client's side is passed on.
-async fn pump(stream: impl Stream, up: mpsc::Sender<RelayPiece>, down: Streaming<RelayPiece>) {
+pub(super) async fn pump(
+    stream: impl Stream,
+    up: mpsc::Sender<RelayPiece>,
+    down: Streaming<RelayPiece>,
+) {
     let (reader, writer) = tokio::io::split(stream);
     let send = async move {
         let mut pieces = read_pieces(reader);
@@ -163,33 +167,61 @@ async fn write_pieces(
     writer.shutdown().await
 }
 
-pub(super) struct Service(Reigns);
+pub(super) struct Service {
+    env: Env,
+    reigns: Reigns,
+}
 
-pub(super) fn service(reigns: &Reigns) -> RelayServer<Service> {
-    RelayServer::new(Service(reigns.clone()))
+pub(super) fn service(env: &Env, reigns: &Reigns) -> RelayServer<Service> {
+    RelayServer::new(Service {
+        env: env.clone(),
+        reigns: reigns.clone(),
+    })
+}
+
+type Pieces = BoxStream<'static, Result<RelayPiece, Status>>;
+
+/// Reads the first piece, which names the ends.
+async fn endpoints(pieces: &mut Streaming<RelayPiece>) -> Result<Endpoints, Status> {
+    let first = pieces.message().await?.unwrap_or_default();
+    match (first.client.parse(), first.server.parse()) {
+        (Ok(peer), Ok(local)) => Ok(Endpoints { peer, local }),
+        _ => Err(Status::invalid_argument("a relay must name both ends")),
+    }
+}
+
+/// Writes the pieces to a stream until `env` stops, and gives what comes back.
+fn splice(env: &Env, pieces: Streaming<RelayPiece>, stream: impl Stream) -> Response<Pieces> {
+    let (reader, writer) = tokio::io::split(stream);
+    env.spawn(async move { drop(write_pieces(pieces, writer).await) });
+    Response::new(read_pieces(reader).map(Ok).boxed())
 }
 
 #[async_trait::async_trait]
 impl Relay for Service {
-    type CarryStream = BoxStream<'static, Result<RelayPiece, Status>>;
+    type CarryStream = Pieces;
+    type DialStream = Pieces;
 
     async fn carry(
         &self,
         request: Request<Streaming<RelayPiece>>,
     ) -> Result<Response<Self::CarryStream>, Status> {
         let mut pieces = request.into_inner();
-        let first = pieces.message().await?.unwrap_or_default();
-        let (Ok(peer), Ok(local)) = (first.client.parse(), first.server.parse()) else {
-            return Err(Status::invalid_argument("a relay must name both ends"));
-        };
-        let _ = timeout(BEGIN_WAIT, self.0.after(None)).await;
-        let reign = self.0.current()?;
+        let endpoints = endpoints(&mut pieces).await?;
+        let _ = timeout(BEGIN_WAIT, self.reigns.after(None)).await;
+        let reign = self.reigns.current()?;
         let (near, far) = tokio::io::duplex(PIECE_BYTES_MAX);
-        reign.serve(far, Endpoints { peer, local });
-        let (reader, writer) = tokio::io::split(near);
-        reign
-            .env
-            .spawn(async move { drop(write_pieces(pieces, writer).await) });
-        Ok(Response::new(read_pieces(reader).map(Ok).boxed()))
+        reign.serve(far, endpoints);
+        Ok(splice(&reign.env, pieces, near))
+    }
+
+    async fn dial(
+        &self,
+        request: Request<Streaming<RelayPiece>>,
+    ) -> Result<Response<Pieces>, Status> {
+        let mut pieces = request.into_inner();
+        let Endpoints { peer, local } = endpoints(&mut pieces).await?;
+        let stream = self.env.connect_from(local.ip(), peer).await?;
+        Ok(splice(&self.env, pieces, stream))
     }
 }

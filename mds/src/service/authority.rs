@@ -71,14 +71,16 @@ impl Step<'_, '_> {
         }
         let holdings = Holdings::load(self.txn, inode.id);
         if !matches!((authority, io), (Authority::Bypass, Share::READ)) {
-            self.require_shared(
-                &holdings,
-                Reservation {
-                    access: io,
-                    deny: Share::empty(),
-                },
-                Error::Locked,
-            )?;
+            // A lock host's own I/O looks like anyone's, so its reservations stop only opens.
+            let wanted = Reservation {
+                access: io,
+                deny: Share::empty(),
+            };
+            let deniers = holdings.opens_against(wanted).map(|state| state.client);
+            let deniers: Vec<ClientId> = deniers.filter(|client| !self.is_host(*client)).collect();
+            if self.overcome(&holdings, deniers.into_iter())?.is_some() {
+                return Err(Error::Locked.into());
+            }
         }
         self.require_returned(caller, &holdings, io == Share::WRITE)
     }

@@ -32,7 +32,9 @@ const BATCH: usize = 64;
 impl Step<'_, '_> {
     pub(crate) fn has_lease(&self, client: ClientId) -> bool {
         let lease = self.memory.leases.get(&client);
-        lease.is_some_and(|lease| self.uptime <= lease.renewed + self.service.settings.lease)
+        lease.is_some_and(|lease| {
+            lease.endless || self.uptime <= lease.renewed + self.service.settings.lease
+        })
     }
 
     /// The record for a client that gives its name: cases 1 to 5 of RFC 5661, 18.35.4.
@@ -42,7 +44,7 @@ impl Step<'_, '_> {
             Some(known) if known.principal != newcomer.principal => Some(known),
             Some(known)
                 if known.verifier == newcomer.verifier
-                    && known.is_v40() == (newcomer.minor_version == 0) =>
+                    && known.is_v40() == (newcomer.minor_version == 0 && !newcomer.lock_host) =>
             {
                 return Ok(known);
             }
@@ -129,6 +131,7 @@ impl Step<'_, '_> {
         };
         let crowded = self.memory.leases.len() > MAX_CLIENTS / 2;
         let courtesy = match Totals::of(self.txn, id).states() {
+            1.. if client.lock_host => return,
             _ if !client.confirmed || crowded => Duration::ZERO,
             0 => STATELESS_COURTESY,
             _ => COURTESY,
@@ -154,6 +157,7 @@ impl Service {
                         step.evict(client, "the cluster was restored from a backup");
                     } else {
                         let lease = step.memory.leases.entry(id).or_default();
+                        lease.endless = client.lock_host;
                         (lease.renewed, lease.has_revoked) =
                             (step.uptime, REVOKED.any(step.txn, &id));
                     }

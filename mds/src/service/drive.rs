@@ -1,11 +1,11 @@
 //! Taking a request through its steps and the waits between them, for every front end.
 
-use std::sync::Arc;
+use std::{convert::Infallible, sync::Arc};
 
 use futures_util::future::try_join_all;
 use weft_proto::{id::FileId, session::Waiter};
 
-use super::{Caller, Job, Need, Patience, Service, Step};
+use super::{Caller, Job, Need, Outcome, Patience, Service, Step, Stop};
 use crate::{
     error::{Error, Result},
     replica::{Deposed, Ticket},
@@ -81,5 +81,64 @@ impl Service {
             ticket.await?;
         }
         Ok(())
+    }
+}
+
+/// A request that is one operation, with no job.
+struct Single<'a, F, T> {
+    operation: F,
+    caller: &'a mut Caller,
+    patience: Patience,
+    fences: Vec<FileId>,
+    result: Option<Result<T>>,
+}
+
+impl<T, F: FnMut(&mut Step<'_, '_>, &mut Caller) -> Outcome<T>> Request for Single<'_, F, T> {
+    type Worked = Infallible;
+
+    fn step(&mut self, step: &mut Step<'_, '_>) -> Pause<Infallible> {
+        if self.result.is_some() {
+            return Pause::Finished;
+        }
+        let outcome = step.attempt(|step| (self.operation)(step, self.caller));
+        self.fences.extend(step.fences());
+        self.result = Some(match outcome {
+            Ok(value) => Ok(value),
+            Err(Stop::Failed(error)) => Err(error),
+            Err(Stop::Blocked(need)) => return Pause::Blocked(need),
+        });
+        Pause::Finished
+    }
+
+    fn waiter(&mut self) -> (&mut Caller, &mut Patience) {
+        (self.caller, &mut self.patience)
+    }
+
+    fn ended(&mut self, Err(error): Result<Infallible>) {
+        self.result = Some(Err(error));
+    }
+
+    fn fences(&self) -> &[FileId] {
+        &self.fences
+    }
+}
+
+impl Service {
+    /// Runs one operation until it no longer blocks.
+    pub(crate) async fn perform<T>(
+        self: &Arc<Self>,
+        caller: &mut Caller,
+        patience: Patience,
+        operation: impl FnMut(&mut Step<'_, '_>, &mut Caller) -> Outcome<T>,
+    ) -> Result<Result<T>, Deposed> {
+        let mut single = Single {
+            operation,
+            caller,
+            patience,
+            fences: Vec::new(),
+            result: None,
+        };
+        self.drive(&mut single).await?;
+        Ok(single.result.unwrap_or(Err(Error::Delay)))
     }
 }

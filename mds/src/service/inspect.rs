@@ -244,7 +244,10 @@ impl Step<'_, '_> {
             .map_or(self.uptime, |lease| lease.renewed);
         v1::ClientInfo {
             id: client.id.0,
-            version: format!("4.{}", client.minor_version),
+            version: match client.lock_host {
+                true => "3".into(),
+                false => format!("4.{}", client.minor_version),
+            },
             silent_seconds: self.uptime.saturating_sub(renewed).as_secs(),
             expired: !self.has_lease(client.id),
             address: client.address,

@@ -38,6 +38,8 @@ pub(crate) struct Memory {
     /// How many requests hold a slot.
     pub(crate) requests: usize,
     pub(super) replies: Rings,
+    /// Files in which a lock has been freed that a lock host may be waiting for.
+    pub(super) unlocked: BTreeSet<FileId>,
     pub(super) exposures: BTreeMap<FileId, Exposure>,
     /// Counts the rounds of calls to data servers.
     pub(super) rounds: u64,
@@ -53,6 +55,8 @@ pub(crate) struct Memory {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Lease {
     pub(crate) renewed: Duration,
+    /// The client is a lock host, which has no way to renew.
+    pub(super) endless: bool,
     /// The client has yet to acknowledge a revoked delegation.
     pub(crate) has_revoked: bool,
     pub(super) asked_for_delegations: Option<Duration>,
@@ -178,6 +182,7 @@ impl Memory {
             sessions: BTreeMap::new(),
             requests: 0,
             replies: Rings::default(),
+            unlocked: BTreeSet::new(),
             exposures: BTreeMap::new(),
             rounds: 0,
             earlier_grants_gone: false,

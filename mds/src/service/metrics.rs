@@ -1,10 +1,14 @@
 //! What a leader counts. The counts start again with each term, as they would at a restart.
 
-use weft_proto::metrics::{Counter, Family, Page, Requests};
+use weft_proto::{
+    metrics::{Counter, Family, Page, Requests},
+    nfs3,
+};
 
 use crate::state::State;
 
 pub(crate) struct Metrics {
+    pub(crate) nfs3: Requests,
     pub(crate) nfs4: Requests,
     pub(super) recalls: ByKind,
     pub(super) revocations: ByKind,
@@ -33,6 +37,7 @@ impl ByKind {
 impl Default for Metrics {
     fn default() -> Self {
         Self {
+            nfs3: Requests::new("nfs3", nfs3::Procedure::ALL, nfs3::Status::ALL),
             nfs4: Requests::nfs4(),
             recalls: ByKind::default(),
             revocations: ByKind::default(),
@@ -41,8 +46,8 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    fn protocols(&self) -> [&Requests; 1] {
-        [&self.nfs4]
+    fn protocols(&self) -> [&Requests; 2] {
+        [&self.nfs3, &self.nfs4]
     }
 
     pub(crate) fn requests(&self) -> u64 {

@@ -15,6 +15,7 @@ mod doubts;
 mod drive;
 mod entry;
 mod grants;
+mod hosts;
 mod inspect;
 mod io;
 mod layouts;
@@ -55,6 +56,7 @@ pub(crate) use self::{
     backchannel::{session_id, session_key},
     drive::{Pause, Request},
     grants::GrantsService,
+    hosts::Host,
     inspect::InspectService,
     io::{Job, MAX_IO_BYTES, Read, Written},
     layouts::NoLayout,
@@ -110,6 +112,7 @@ pub(crate) struct Service {
     released: watch::Sender<()>,
     deleted: Notify,
     quota_begun: Notify,
+    unlocked: Notify,
 }
 
 impl Service {
@@ -146,6 +149,7 @@ impl Service {
             released: watch::Sender::new(()),
             deleted: Notify::new(),
             quota_begun: Notify::new(),
+            unlocked: Notify::new(),
             env,
             leader,
             fleet,
@@ -238,6 +242,7 @@ impl Service {
             Effect::NotifyLock(file, client, owner) => self.notify_lock(file, client, owner),
             Effect::AskDelegationsBack(client) => self.ask_delegations_back(client),
             Effect::Released => self.released.send_replace(()),
+            Effect::Unlocked(file) => self.note_unlocked(file),
             Effect::Deleted => self.deleted.notify_one(),
         }
     }

@@ -15,6 +15,7 @@ use crate::{
     },
     state::{
         ClientId, Holdings, Share, State, StateRef,
+        blocked::BLOCKED,
         client::Totals,
         delegation::Delegation,
         lock,
@@ -295,6 +296,9 @@ impl Step<'_, '_> {
     }
 
     pub(super) fn wake_lock_waiters(&mut self, file: FileId) {
+        if BLOCKED.any(self.txn, &file) {
+            self.effects.push(Effect::Unlocked(file));
+        }
         let notify = |(client, owner): (ClientId, Bytes)| Effect::NotifyLock(file, client, owner);
         self.effects
             .extend(lock::take_waiters(self.txn, file).into_iter().map(notify));

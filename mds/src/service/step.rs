@@ -68,6 +68,8 @@ pub(super) enum Effect {
     Recall(FileId, StateId),
     Evict(ClientId),
     NotifyLock(FileId, ClientId, Bytes),
+    /// A lock host waits for a lock on the file.
+    Unlocked(FileId),
     AskDelegationsBack(ClientId),
     /// A state is gone, and somebody may be waiting for that.
     Released,

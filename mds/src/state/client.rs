@@ -61,6 +61,9 @@ pub(crate) struct Client {
     pub(crate) offered_confirmation: Option<u64>,
     #[prost(fixed64, optional, tag = "13")]
     pub(crate) confirmation: Option<u64>,
+    /// It locks through NLM, and its verifier is its status monitor's state number.
+    #[prost(bool, tag = "20")]
+    pub(crate) lock_host: bool,
 }
 
 /// How much a client holds.
@@ -132,6 +135,14 @@ impl Client {
 
 pub(crate) fn confirmed(txn: &Txn<'_>, owner: &Bytes) -> Option<Client> {
     CLIENTS.get(txn, &OWNERS.get(txn, owner)?.confirmed?)
+}
+
+/// Up to `limit` confirmed records whose owners' names start with `prefix`.
+pub(crate) fn confirmed_under(txn: &Txn<'_>, prefix: &Bytes, limit: usize) -> Vec<Client> {
+    let owners = OWNERS.scan(txn, prefix, None, limit).into_iter();
+    owners
+        .filter_map(|(_, records)| CLIENTS.get(txn, &records.confirmed?))
+        .collect()
 }
 
 /// The confirmed record that `newcomer` means to update: cases 6 to 9.

@@ -3,6 +3,7 @@
 //! All of it is in replicated tables, so a new leader carries on with no grace period. Functions
 //! here are synchronous rules over a transaction; leases, callbacks and waiting are the service's.
 
+pub(crate) mod blocked;
 pub(crate) mod client;
 pub(crate) mod delegation;
 pub(crate) mod device;

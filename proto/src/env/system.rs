@@ -2,6 +2,7 @@
 
 use std::{
     io,
+    net::{IpAddr, SocketAddr},
     time::{Duration, SystemTime},
 };
 
@@ -51,6 +52,14 @@ impl Host for System {
 
     fn channel(&self, address: &str) -> Channel {
         control::dial(address, self.secret.clone())
+    }
+
+    fn connect_from(
+        &self,
+        from: IpAddr,
+        to: SocketAddr,
+    ) -> BoxFuture<'static, io::Result<Box<dyn Stream>>> {
+        Box::pin(async move { Ok(Box::new(net::connect_from(from, to).await?) as Box<dyn Stream>) })
     }
 
     fn connect(&self, address: &str) -> BoxFuture<'static, io::Result<Box<dyn Stream>>> {

@@ -30,6 +30,10 @@ pub(crate) fn scrubbed(mut command: Command) -> Command {
             command.env_remove(name);
         }
     }
+    // The machine's own rpcbind is no test's to change.
+    if !crate::network::is_isolated() {
+        command.env("WEFT_NO_PORTMAP", "true");
+    }
     command.stdin(Stdio::null());
     command
 }

@@ -9,7 +9,12 @@ mod announce;
 mod connections;
 mod netlink;
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    io,
+    net::SocketAddr,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 pub(super) use connections::serve;
 use ipnet::IpNet;
@@ -18,7 +23,7 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 use weft_proto::{net, rpc::Endpoints};
 
-use super::{Error, Reign};
+use super::{Error, Reign, portmap::Discovery};
 use crate::replica::Deposed;
 
 const LIFETIME_SECONDS: u32 = 3;
@@ -31,6 +36,7 @@ pub(super) struct Floating {
     net: IpNet,
     /// The server's own NFS socket.
     listening: SocketAddr,
+    pub(super) discovery: OnceLock<Arc<Discovery>>,
 }
 
 /// One term's hold on the address. `None` once it is given up.
@@ -39,7 +45,11 @@ type Grip = Arc<Mutex<Option<Arc<Floating>>>>;
 impl Floating {
     /// Checks that the address could be held, and gives it up if an earlier process left it behind.
     pub(super) fn new(net: IpNet, listening: SocketAddr) -> Result<Self, Error> {
-        let floating = Self { net, listening };
+        let floating = Self {
+            net,
+            listening,
+            discovery: OnceLock::new(),
+        };
         floating.prepare().map_err(|error| {
             let remedy = match error.kind() {
                 io::ErrorKind::PermissionDenied => "give the server CAP_NET_ADMIN and CAP_NET_RAW",
@@ -90,7 +100,8 @@ impl Floating {
         let mut stranded = Arc::new(connections::of_earlier_terms(&reign.leader).await?);
         // A socket on all addresses takes the service address's connections too.
         let own = self.listening.ip();
-        let mut is_listening = own.is_unspecified() && (own.is_ipv6() || self.socket().is_ipv4());
+        let covered = own.is_unspecified() && (own.is_ipv6() || self.socket().is_ipv4());
+        let (mut is_listening, mut is_found) = (covered, false);
         let (mut renewals, mut complaint) = (0, String::new());
         loop {
             reign.leader.run(|_| ()).await?;
@@ -101,6 +112,7 @@ impl Floating {
                     self.listen(reign)?;
                     is_listening = true;
                 }
+                is_found = is_found || self.extend_discovery(reign, covered);
                 if renewals < ANNOUNCEMENTS || renewals % ANNOUNCEMENTS == 0 {
                     let (socket, clients) = (self.socket(), stranded.clone());
                     let announce = move || announce::announce(&interface, socket, &clients);
@@ -121,6 +133,20 @@ impl Floating {
             }
             sleep(RENEWAL).await;
         }
+    }
+
+    /// Gives whether it is done. NFSv4 does without it, so a failure holds nothing up.
+    fn extend_discovery(&self, reign: &Arc<Reign>, covered: bool) -> bool {
+        let holder = reign.clone();
+        let admit = move |stream, endpoints| drop(holder.serve(stream, endpoints));
+        self.discovery.get().is_some_and(|discovery| {
+            let extended = discovery.extend(&reign.env, self.socket(), covered, admit);
+            extended
+                .inspect_err(|error| {
+                    tracing::debug!("no portmapper on the service address yet: {error}")
+                })
+                .is_ok()
+        })
     }
 
     fn listen(&self, reign: &Arc<Reign>) -> io::Result<()> {

@@ -1,0 +1,140 @@
+//! READDIR and READDIRPLUS (RFC 1813, 3.3.16 and 3.3.17).
+
+use bytes::Bytes;
+use weft_proto::{
+    handle::HANDLE_BYTES,
+    id::FileId,
+    nfs3::{Entry, EntryPlus, ReadDirArgs, ReadDirPlusRes, ReadDirRes, Status, Verifier},
+    xdr::padded,
+};
+
+use super::{
+    call::Call,
+    status::{Outcome, require, succeed},
+};
+use crate::{
+    fs::{
+        Inode, Rights,
+        directory::{Cookie, LAST_RESERVED_COOKIE},
+    },
+    service::{Certainty, Step},
+};
+
+/// The most entries in one reply, which bounds how long it holds up other requests.
+const MAX_ENTRIES: usize = 1024;
+
+const ATTRS_BYTES: usize = 4 + 84;
+/// The directory's attributes, the verifier, the end of the list, and the eof flag.
+const FRAME_BYTES: usize = ATTRS_BYTES + 16;
+/// What an entry takes besides its name.
+const ENTRY_BYTES: usize = 24;
+/// What READDIRPLUS adds to an entry.
+const PLUS_BYTES: usize = ATTRS_BYTES + 8 + HANDLE_BYTES;
+
+impl Call {
+    /// READDIRPLUS if there is a `max_count`.
+    pub(super) fn read_dir(
+        &self,
+        step: &Step<'_, '_>,
+        args: &ReadDirArgs,
+        max_count: Option<u32>,
+    ) -> Outcome {
+        let directory = self.inode(step, &args.directory)?;
+        let extra = max_count.map_or(0, |_| PLUS_BYTES);
+        let budget = (max_count.unwrap_or(args.count) as usize).saturating_sub(FRAME_BYTES);
+        let limit = (budget / (ENTRY_BYTES + 4 + extra)).min(MAX_ENTRIES);
+        let mut entries = self.entries(step, &directory, args.cookie, limit + 1)?;
+
+        let (mut names, mut fitting) = (0, 0);
+        for entry in entries.iter().take(limit) {
+            names += ENTRY_BYTES + padded(entry.name.len());
+            if names + (fitting + 1) * extra > budget || fitting > 0 && names > args.count as usize
+            {
+                break;
+            }
+            fitting += 1;
+        }
+        let eof = fitting == entries.len();
+        require(fitting > 0 || eof, Status::TooSmall)?;
+        entries.truncate(fitting);
+
+        // Cookies never go stale, so the verifier says nothing.
+        let verifier = Verifier::default();
+        if max_count.is_none() {
+            return succeed(&ReadDirRes {
+                attrs: self.shown(step, directory),
+                verifier,
+                entries,
+                eof,
+            });
+        }
+        let entries = self.detailed(step, &directory, entries)?;
+        succeed(&ReadDirPlusRes {
+            attrs: self.shown(step, directory),
+            verifier,
+            entries,
+            eof,
+        })
+    }
+
+    /// At least `limit` entries that come after a cookie, or all that do.
+    fn entries(
+        &self,
+        step: &Step<'_, '_>,
+        directory: &Inode,
+        after: u64,
+        limit: usize,
+    ) -> Outcome<Vec<Entry>> {
+        let listed = step.list(&self.caller, directory, Cookie(after), limit)?;
+        let dots = [
+            (1, ".", directory.id),
+            (LAST_RESERVED_COOKIE, "..", directory.parent),
+        ];
+        let dots = dots.into_iter().filter(|(cookie, ..)| *cookie > after);
+        let entries = dots
+            .map(|(cookie, name, file)| (cookie, Bytes::from(name), file))
+            .chain(
+                listed
+                    .into_iter()
+                    .map(|(cookie, entry)| (cookie.0, entry.name, entry.file)),
+            );
+        Ok(entries
+            .map(|(cookie, name, file)| Entry {
+                file_id: file.0,
+                name,
+                cookie,
+            })
+            .collect())
+    }
+
+    /// Whoever may read a directory but not search it gets the names alone, as it does of
+    /// an export that is closed to it.
+    fn detailed(
+        &self,
+        step: &Step<'_, '_>,
+        directory: &Inode,
+        entries: Vec<Entry>,
+    ) -> Outcome<Vec<EntryPlus>> {
+        let mut inodes = Vec::new();
+        if step
+            .rights(&self.caller, directory)
+            .contains(Rights::EXECUTE)
+        {
+            let load = |entry: &Entry| step.inode(FileId(entry.file_id));
+            inodes = entries.iter().map(load).collect::<Result<_, _>>()?;
+            step.freshen(&self.caller, &mut inodes, Certainty::Available)?;
+        }
+        let mut inodes = inodes.into_iter();
+        let detail = |entry| {
+            let inode = inodes
+                .next()
+                .filter(|inode| step.require_open(&self.caller, inode.id).is_ok());
+            EntryPlus {
+                entry,
+                file: inode.as_ref().map(|inode| step.service.handle(inode.id)),
+                attrs: inode.and_then(|inode| self.shown(step, inode)),
+            }
+        };
+        Ok(entries.into_iter().map(detail).collect())
+    }
+}
