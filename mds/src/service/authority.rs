@@ -39,8 +39,8 @@ impl Step<'_, '_> {
         state.at_version(named.version)
     }
 
-    /// Checks a read or a write. A state was checked against permissions when it was made, and as
-    /// with a file descriptor it outlasts a change to them.
+    /// Checks a read or a write. An open was checked against its user's permissions when it was
+    /// made, and like a file descriptor it outlasts a change to them, for that user.
     pub(super) fn authorize(
         &mut self,
         caller: &Caller,
@@ -52,23 +52,23 @@ impl Step<'_, '_> {
         if io == Share::WRITE {
             caller.require_writable()?;
         }
+        // With no open of its own to show, an owner may have opened the file before a chmod.
+        let require_user = || match caller.user.uid == inode.uid {
+            true => Ok(()),
+            false => self.require_permission(caller, inode, io),
+        };
         if let Authority::State(named) = authority {
+            let state = self.state(caller, inode, named)?;
             // A client may read around a partial write under a write-only open (RFC 5661, 9.1.2).
-            let permitted = self
-                .state(caller, inode, named)?
-                .access(self.txn)?
-                .contains(io)
+            let permitted = state.access(self.txn)?.contains(io)
                 || io == Share::READ && self.require_permission(caller, inode, io).is_ok();
-            return if permitted {
-                Ok(())
-            } else {
-                Err(Error::OpenMode.into())
+            return match state.opener(self.txn) {
+                _ if !permitted => Err(Error::OpenMode.into()),
+                Some(uid) if uid != caller.user.uid => Ok(require_user()?),
+                _ => Ok(()),
             };
         }
-        // With no open to show, an owner may have opened the file before changing its mode.
-        if caller.user.uid != inode.uid {
-            self.require_permission(caller, inode, io)?;
-        }
+        require_user()?;
         let holdings = Holdings::load(self.txn, inode.id);
         if !matches!((authority, io), (Authority::Bypass, Share::READ)) {
             // A lock host's own I/O looks like anyone's, so its reservations stop only opens.

@@ -14,7 +14,7 @@ use crate::{
         attributes::Changes,
         namespace::{self, DirectoryChange, New, Place, Renamed},
     },
-    state::{Holdings, Share, open::Reservation},
+    state::{ClientId, Holdings, Share, client::CLIENTS, open::Reservation},
 };
 
 impl Step<'_, '_> {
@@ -107,26 +107,40 @@ impl Step<'_, '_> {
         let result = change(self)?;
         for &(file, loses_name) in touched {
             let holdings = Holdings::load(self.txn, file);
-            let writing = Reservation {
-                access: Share::WRITE,
-                deny: Share::empty(),
+            let keepers = if loses_name {
+                self.keepers(&holdings)
+            } else {
+                Vec::new()
             };
-            let denied = loses_name && holdings.opens_against(writing).next().is_some();
-            if denied
-                || holdings
-                    .delegations_against(caller.client, true)
-                    .next()
-                    .is_some()
-            {
+            let mut delegations = holdings.delegations_against(caller.client, true).peekable();
+            if !keepers.is_empty() {
                 self.txn.roll_back(before);
-                if denied {
-                    self.overcome(&holdings, holdings.opens_against(writing).map(|s| s.client))?;
-                    return Err(Stop::Failed(Error::FileOpen));
-                }
-                return Err(self.recall_all(holdings.delegations_against(caller.client, true)));
+                self.overcome(&holdings, keepers.into_iter())?;
+                return Err(Stop::Failed(Error::FileOpen));
+            }
+            if delegations.peek().is_some() {
+                self.txn.roll_back(before);
+                return Err(self.recall_all(delegations));
             }
         }
         Ok(result)
+    }
+
+    /// The clients whose opens keep a file from losing a name. RFC 5661, 18.25.4 gives that power
+    /// to one that denies writing. NFSv4.0 does not, and its clients remove what they hold so.
+    fn keepers(&self, holdings: &Holdings) -> Vec<ClientId> {
+        let writing = Reservation {
+            access: Share::WRITE,
+            deny: Share::empty(),
+        };
+        let deniers = holdings.opens_against(writing).map(|state| state.client);
+        deniers
+            .filter(|id| {
+                !CLIENTS
+                    .get(self.txn, id)
+                    .is_some_and(|client| client.is_v40())
+            })
+            .collect()
     }
 
     /// Deletes an object that has no name left, unless somebody still has it open.

@@ -169,7 +169,12 @@ impl Step<'_, '_> {
         let open = if needs_no_open {
             None
         } else {
-            Some(holdings.open(self.txn, (client, owner), wanted, generation)?)
+            Some(holdings.open(
+                self.txn,
+                (client, owner, caller.user.uid),
+                wanted,
+                generation,
+            )?)
         };
         let delegation = match delegation {
             Ok(held) => Ok((

@@ -190,6 +190,14 @@ impl State {
         }
     }
 
+    /// The user who made the open that this state is, or rests on.
+    pub(crate) fn opener(&self, txn: &Txn<'_>) -> Option<u32> {
+        match self.as_locks() {
+            Some(locks) => STATES.get(txn, &(self.file, locks.open?))?.opener(txn),
+            None => Some(self.as_open()?.uid),
+        }
+    }
+
     pub(crate) fn is_unconfirmed(&self) -> bool {
         self.as_open().is_some_and(|open| open.unconfirmed)
     }

@@ -43,6 +43,9 @@ pub(crate) struct Open {
     /// NFSv4.0: it is of no use until OPEN_CONFIRM.
     #[prost(bool, tag = "3")]
     pub(crate) unconfirmed: bool,
+    /// The user of the latest OPEN.
+    #[prost(uint32, tag = "4")]
+    pub(crate) uid: u32,
 }
 
 /// The codes in a set of reservations.
@@ -84,7 +87,7 @@ impl Holdings {
     pub(crate) fn open(
         &self,
         txn: &mut Txn<'_>,
-        (client, owner): (ClientId, &Bytes),
+        (client, owner, uid): (ClientId, &Bytes, u32),
         wanted: Reservation,
         generation: Generation,
     ) -> Result<StateRef> {
@@ -97,6 +100,7 @@ impl Holdings {
             owner: owner.clone(),
             reservations,
             unconfirmed: false,
+            uid,
         });
         match known {
             Some(state) => Ok(State {

@@ -28,7 +28,7 @@ pub use cluster::{Builder, Cluster};
 pub use command::{Outcome, SECRET, run, shell, weft};
 pub use fault::Fault;
 pub use guest::{Guest, Kernel};
-pub use network::{Host, isolated};
+pub use network::{Host, INSIDE, isolated};
 pub use node::Node;
 
 /// Generous, because it only bounds a failing test and the machine may be overloaded.

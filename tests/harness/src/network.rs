@@ -12,7 +12,7 @@ use std::{
 use crate::{asset, shell};
 
 /// Set inside `test-net`, to a file by which the test tells the outer process that it has run.
-const INSIDE: &str = "TEST_ISOLATED";
+pub const INSIDE: &str = "TEST_ISOLATED";
 /// A loopback address belongs to whoever listens on this port of it.
 const CLAIM_PORT: u16 = 7999;
 /// The last byte of a host's address on the bridge. Guests start at 100.
