@@ -6,8 +6,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    #[error(transparent)]
-    Status(#[from] Status),
+    #[error("{0}{advice}", advice = advice(.0))]
+    Status(Status),
     /// If the call was sent at all, it may or may not have run.
     #[error(
         "cannot reach {address}: {cause}; check that the server runs and that this is its NFS port"
@@ -29,6 +29,13 @@ pub enum Error {
     SymlinkLoop,
 }
 
+fn advice(status: &Status) -> &'static str {
+    match status {
+        Status::Delay => "; check with `weft status` that its data servers are up",
+        _ => "",
+    }
+}
+
 fn remedy(refusal: &Refusal) -> &'static str {
     match refusal {
         Refusal::Auth(_) => "; check that --allow on the server admits this host",
@@ -43,6 +50,12 @@ impl Error {
             Self::Status(status) => Some(*status),
             _ => None,
         }
+    }
+}
+
+impl From<Status> for Error {
+    fn from(status: Status) -> Self {
+        Self::Status(status)
     }
 }
 

@@ -295,6 +295,10 @@ impl Pnfs {
             devices.clear();
         }
         devices.insert(id, device.clone());
+        // A data server that has moved or gone would otherwise be dialled for ever.
+        self.servers
+            .lock()
+            .retain(|_, server| Arc::strong_count(server) > 1);
         Ok(device)
     }
 }

@@ -1,5 +1,11 @@
 //! Tests of real `weft` processes on loopback. They need no root and run in parallel.
 
+mod callbacks;
 mod command;
+mod fencing;
+mod nfs;
+mod protocol;
+mod replay;
 mod status;
+mod transfer;
 mod up;

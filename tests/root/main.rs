@@ -4,6 +4,7 @@
 
 mod failover;
 mod files;
+mod foreign;
 mod posix;
 mod restarts;
 mod sharing;

@@ -94,7 +94,7 @@ impl Clients {
         call: &Call,
         args: &ExchangeIdArgs,
     ) -> Result<(u64, u32, bool), Status> {
-        if args.flags & !exchange::ARGUMENT_MASK != 0 {
+        if !exchange::may_ask(args.flags, 2) {
             return Err(Status::Inval);
         }
         let (address, machine) = (call.connection.peer().ip(), args.protect.machine(call)?);

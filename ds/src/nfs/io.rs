@@ -29,8 +29,8 @@ pub(super) struct Access<'a> {
 
 impl Access<'_> {
     async fn permit(&self, stateid: Option<Stateid>, write_end: Option<u64>) -> Result<Permit> {
-        // Section 13.9.1.
-        if stateid.is_some_and(|it| it.is_special() || it.seqid != 0) {
+        // Section 13.9.1. It also has clients send seqid 0, but some do not, and no harm follows.
+        if stateid.is_some_and(|it| it.is_special()) {
             return Err(Error::Refused(Status::BadStateid));
         }
         let holder = Holder {

@@ -55,7 +55,10 @@ impl Compound {
     }
 
     pub(super) fn exchange_id(&self, step: &mut Step<'_, '_>, args: &ExchangeIdArgs) -> Outcome {
-        require(args.flags & !exchange::ARGUMENT_MASK == 0, Status::Inval)?;
+        require(
+            exchange::may_ask(args.flags, self.request.minor_version),
+            Status::Inval,
+        )?;
         let newcomer = Client {
             is_protected: args.protect.machine(&self.call)?.is_some(),
             ..self.newcomer(&args.owner)

@@ -19,8 +19,18 @@ pub mod exchange {
     pub const USE_PNFS_DS: u32 = 0x4_0000;
     pub const UPD_CONFIRMED_REC_A: u32 = 0x4000_0000;
     pub const CONFIRMED_R: u32 = 0x8000_0000;
-    /// All that a client may set. Any other gets `INVAL`.
-    pub const ARGUMENT_MASK: u32 = 0x4007_0107;
+
+    /// Whether a client may set these. `SUPP_FENCE_OPS` is new in RFC 7862, section 14.1.
+    pub fn may_ask(flags: u32, minor_version: u32) -> bool {
+        let moved = SUPP_MOVED_REFER | SUPP_MOVED_MIGR;
+        let roles = USE_NON_PNFS | USE_PNFS_MDS | USE_PNFS_DS;
+        let fence = if minor_version >= 2 {
+            SUPP_FENCE_OPS
+        } else {
+            0
+        };
+        flags & !(moved | roles | fence | BIND_PRINC_STATEID | UPD_CONFIRMED_REC_A) == 0
+    }
 }
 
 /// The flags of CREATE_SESSION.
