@@ -186,7 +186,9 @@ impl Core {
             let request = request.clone();
             async move { RegistryClient::new(channel).heartbeat(request).await }
         };
-        Ok(self.leaders.call(MDS_PATIENCE, call).await?.into_inner())
+        let reply = self.leaders.call(MDS_PATIENCE, call).await?.into_inner();
+        self.leaders.learn(&reply.mds);
+        Ok(reply)
     }
 
     /// The next heartbeat, and the count of faults that its incarnation stands for.

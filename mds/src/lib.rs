@@ -26,7 +26,11 @@ pub use server::{Config, Error, Server, inspect_backup, restore};
 #[doc(hidden)]
 pub mod sim {
     pub use crate::{
-        replica::{Seeds, memory::Memory, storage::Limits},
+        replica::{
+            Seeds,
+            memory::{Memory, Replicated},
+            storage::Limits,
+        },
         server::{Node, Settings},
         service::Settings as ServiceSettings,
     };

@@ -1,8 +1,11 @@
 //! Tests of real `weft` processes on loopback. They need no root and run in parallel.
 
+mod backup;
 mod callbacks;
 mod command;
+mod command;
 mod fencing;
+mod membership;
 mod nfs;
 mod protocol;
 mod replay;

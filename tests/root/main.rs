@@ -5,7 +5,9 @@
 mod failover;
 mod files;
 mod foreign;
+mod partition;
 mod posix;
+mod power;
 mod restarts;
 mod sharing;
 mod striping;

@@ -26,15 +26,16 @@ impl Fleet {
         request: HeartbeatRequest,
     ) -> Result<HeartbeatReply, Status> {
         let (id, known_revision) = (DsId(request.ds), request.revision);
-        let ((reply, topology), ticket) = self.leader.transact(|txn| {
+        let ((reply, topology, mds), ticket) = self.leader.transact(|txn| {
             let reply = self.edit(txn, |edit| self.hear(edit, request));
-            (reply, self.topology(txn))
+            (reply, self.topology(txn), crate::replica::addresses(txn))
         })?;
         self.heard.send_replace(());
         ticket.await?;
         let revision = topology.header.revision;
         Ok(HeartbeatReply {
             revision,
+            mds,
             assignment: (revision != known_revision).then(|| assignment(&topology, id)),
             ..reply?
         })

@@ -41,10 +41,6 @@ impl Report {
             ))
         })
     }
-
-    fn is_reachable(&self, id: u64) -> bool {
-        self.members.iter().any(|m| m.id == id && m.reachable)
-    }
 }
 
 /// Proposes `changed`, which must be an edited copy of the applied roster. That it is still the
@@ -119,7 +115,14 @@ impl Replica {
                 "{address} is the only voter; first add another with `weft mds --join`"
             )));
         }
-        if !roster::has_quorum(&changed, |id| report.is_reachable(id)) {
+        // A leader that has just been elected has yet to hear from some that are up.
+        let probed = self.status(false).await?.mds;
+        let is_up = |id| {
+            probed
+                .iter()
+                .any(|member| member.id == id && member.reachable)
+        };
+        if !roster::has_quorum(&changed, is_up) {
             return Err(Status::failed_precondition(format!(
                 "without {address}, too few metadata servers would be up for a quorum; \
                  first start or remove those that are down"

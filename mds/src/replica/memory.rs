@@ -1,11 +1,15 @@
 //! A disk and a store in memory, which can fail and lose power.
 
-use std::{collections::BTreeMap, io, ops::Bound, sync::Arc};
+use std::{collections::BTreeMap, io, sync::Arc};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::storage::{Changes, Disk, File, Image, Limits, Storage, Store, Visitor};
+use super::{
+    mark::{REPLICATED, Stored},
+    rows::range,
+    storage::{Changes, Disk, File, Image, Limits, Storage, Store, Visitor},
+};
 
 /// The unit that reaches the medium whole or not at all.
 const SECTOR: usize = 512;
@@ -13,6 +17,13 @@ const SECTOR: usize = 512;
 /// One machine's storage. Clones share it.
 #[derive(Clone, Default)]
 pub struct Memory(Arc<Mutex<Medium>>);
+
+#[derive(Clone, PartialEq)]
+pub struct Replicated {
+    /// The index of the last log entry that the rows reflect.
+    pub applied: u64,
+    rows: Vec<(Bytes, Bytes)>,
+}
 
 #[derive(Default)]
 struct Medium {
@@ -68,8 +79,20 @@ impl Memory {
         }
     }
 
-    /// The store's rows.
-    pub fn rows(&self) -> Arc<BTreeMap<Bytes, Bytes>> {
+    /// What the store holds, less what is this node's own.
+    pub fn replicated(&self) -> Replicated {
+        let stored = Stored::read(self).ok().flatten();
+        let rows = self.rows();
+        let rows = range(&rows, REPLICATED.0, REPLICATED.1);
+        Replicated {
+            applied: stored.map_or(0, |stored| stored.mark.applied.index),
+            rows: rows
+                .map(|(key, value)| (key.clone(), value.clone()))
+                .collect(),
+        }
+    }
+
+    fn rows(&self) -> Arc<BTreeMap<Bytes, Bytes>> {
         self.0.lock().rows.clone()
     }
 
@@ -193,8 +216,7 @@ impl Image for BTreeMap<Bytes, Bytes> {
     }
 
     fn scan(&self, start: &[u8], end: &[u8], visit: Visitor<'_>) -> io::Result<()> {
-        let mut rows = self.range::<[u8], _>((Bound::Included(start), Bound::Excluded(end)));
-        let _ = rows.try_for_each(|(key, value)| visit(key, value));
+        let _ = range(self, start, end).try_for_each(|(key, value)| visit(key, value));
         Ok(())
     }
 }

@@ -25,6 +25,8 @@ mod snapshot;
 pub mod storage;
 #[cfg(test)]
 mod testing;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use fault::Fault;
 pub(crate) use files::open_storage;

@@ -16,6 +16,13 @@ use crate::store::{Table, TableId, Txn};
 pub(super) const TABLE: Table<(), Roster> = Table::new(TableId::Cluster);
 pub(super) const KEY: &[u8] = &[TableId::Cluster as u8];
 
+/// The gRPC address of every metadata server.
+pub(crate) fn addresses(txn: &Txn<'_>) -> Vec<String> {
+    let members = TABLE.get(txn, &()).unwrap_or_default().members;
+    let addresses = members.into_iter().map(|member| member.address);
+    addresses.filter(|address| !address.is_empty()).collect()
+}
+
 pub(super) fn decode(row: &[u8]) -> io::Result<Roster> {
     Roster::decode(row).map_err(|error| damaged(format!("the roster is damaged: {error}")))
 }
@@ -26,12 +33,6 @@ pub(super) fn row(roster: &Roster) -> (Bytes, Option<Bytes>) {
 
 pub(super) fn member(roster: &Roster, id: u64) -> Option<&Member> {
     roster.members.iter().find(|member| member.id == id)
-}
-
-/// Every metadata server's gRPC address.
-pub(crate) fn addresses(txn: &Txn<'_>) -> Vec<String> {
-    let members = TABLE.get(txn, &()).unwrap_or_default().members;
-    members.into_iter().map(|member| member.address).collect()
 }
 
 pub(super) fn voters(roster: &Roster) -> impl Iterator<Item = &Member> {

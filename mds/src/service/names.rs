@@ -76,7 +76,11 @@ impl Step<'_, '_> {
         self.require_same_export(caller, from.directory)?;
         let moved = self.find(caller, from)?.map(|file| (file, false));
         let replaced = self.find(caller, to)?.map(|file| (file, true));
-        let touched: Vec<_> = moved.into_iter().chain(replaced).collect();
+        let mut touched: Vec<_> = moved.into_iter().chain(replaced).collect();
+        // Between two names of one file, a rename does nothing (RFC 5661, 18.26.3).
+        if matches!(touched[..], [(moved, _), (replaced, _)] if moved == replaced) {
+            touched.clear();
+        }
         touched
             .iter()
             .try_for_each(|(file, _)| self.require_unpinned(*file))?;

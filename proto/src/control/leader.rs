@@ -10,8 +10,8 @@ use super::Channel;
 use crate::env::Env;
 
 const HINT_KEY: &str = "weft-leader";
-/// Bounds the addresses remembered from hints.
-const LEARNED_MAX: usize = 8;
+/// Bounds the addresses remembered from hints and from the leader.
+const LEARNED_MAX: usize = 16;
 /// Bounds the hints followed in one round, which may go in a circle during an election.
 const HINTS_MAX: usize = 4;
 const ROUND_PAUSE: Duration = Duration::from_millis(100);
@@ -46,7 +46,7 @@ pub struct Leaders {
 struct Known {
     address: Arc<str>,
     channel: Channel,
-    /// It came from a hint, not from the operator.
+    /// It came from a server, not from the operator.
     learned: bool,
 }
 
@@ -126,6 +126,25 @@ impl Leaders {
         }
     }
 
+    /// Takes the leader's word for who the servers are. Those that the operator named stay too.
+    pub fn learn(&self, addresses: &[String]) {
+        let mut servers = self.servers.lock();
+        servers.retain(|s| !s.learned || addresses.iter().any(|a| **a == *s.address));
+        for address in addresses.iter().take(LEARNED_MAX) {
+            if servers.iter().all(|s| *s.address != **address) {
+                servers.push_back(self.learned(address));
+            }
+        }
+    }
+
+    fn learned(&self, address: &str) -> Known {
+        Known {
+            address: address.into(),
+            channel: self.env.channel(address),
+            learned: true,
+        }
+    }
+
     fn first_except(&self, tried: &[Arc<str>]) -> Option<Known> {
         let servers = self.servers.lock();
         let mut untried = servers.iter().filter(|s| !tried.contains(&s.address));
@@ -143,11 +162,7 @@ impl Leaders {
         let mut servers = self.servers.lock();
         let position = servers.iter().position(|s| *s.address == *address);
         let server = position.and_then(|position| servers.remove(position));
-        servers.push_front(server.unwrap_or_else(|| Known {
-            address: address.into(),
-            channel: self.env.channel(address),
-            learned: true,
-        }));
+        servers.push_front(server.unwrap_or_else(|| self.learned(address)));
         if servers.iter().filter(|s| s.learned).count() > LEARNED_MAX
             && let Some(oldest) = servers.iter().rposition(|s| s.learned)
         {

@@ -1,0 +1,68 @@
+//! The data servers: real nodes, on simulated machines and disks.
+
+use std::{future::pending, net::IpAddr, sync::Arc};
+
+use parking_lot::Mutex;
+use weft_ds::sim::{MemoryDisk, Node, Options};
+use weft_proto::env::Host;
+
+use crate::world::{Machine, World};
+
+pub struct Ds {
+    world: Arc<World>,
+    number: u8,
+    mds: Vec<String>,
+    disk: MemoryDisk,
+    machine: Mutex<Option<Arc<Machine>>>,
+}
+
+impl Ds {
+    pub fn new(world: &Arc<World>, number: u8, mds: Vec<String>) -> Arc<Self> {
+        Arc::new(Self {
+            world: world.clone(),
+            number,
+            mds,
+            disk: MemoryDisk::default(),
+            machine: Mutex::default(),
+        })
+    }
+
+    pub fn ip(&self) -> IpAddr {
+        [192, 0, 2, self.number].into()
+    }
+
+    /// Starts it, unless it runs.
+    pub fn start(self: &Arc<Self>) {
+        self.machine.lock().get_or_insert_with(|| {
+            let machine = self.world.boot(self.number);
+            machine.spawn(Box::pin(self.clone().run(machine.clone())));
+            machine
+        });
+    }
+
+    async fn run(self: Arc<Self>, machine: Arc<Machine>) {
+        let options = Options {
+            mds: self.mds.clone(),
+            control_address: format!("{}:7050", self.ip()),
+            nfs_address: (self.ip(), 2050).into(),
+            zone: String::new(),
+        };
+        let node = Arc::new(
+            Node::start(&machine.env(), &self.disk, options)
+                .await
+                .unwrap(),
+        );
+        let door = node.clone();
+        let serve_nfs = move |socket, endpoints| drop(door.serve_nfs(socket, endpoints));
+        self.world
+            .network
+            .listen(&machine, node.routes(), serve_nfs);
+        pending().await
+    }
+
+    pub fn lose_power(&self) {
+        let machine = self.machine.lock().take();
+        machine.inspect(|machine| machine.crash());
+        self.disk.crash(self.world.pick(0..=u64::MAX));
+    }
+}
