@@ -3,7 +3,6 @@
 mod backup;
 mod callbacks;
 mod command;
-mod command;
 mod fencing;
 mod membership;
 mod nfs;
