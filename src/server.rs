@@ -74,6 +74,7 @@ impl Policy {
                 replace_after: self.replace_after,
                 repair_bytes_per_second: self.repair_rate,
                 scrub_interval: self.scrub_interval,
+                ..DataSettings::default()
             },
         }
     }

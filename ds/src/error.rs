@@ -17,6 +17,9 @@ pub(crate) enum Error {
     NotPrimary,
     #[error("the data server's disk is full")]
     Full,
+    /// Like `Full`, but found out before anything was changed.
+    #[error("the data server's disk is full")]
+    NoRoom,
     #[error("the file is too large for the data server's file system")]
     TooBig,
     #[error("a component is damaged or missing")]
@@ -46,7 +49,7 @@ impl From<Error> for tonic::Status {
     fn from(error: Error) -> Self {
         let code = match error {
             Error::Again | Error::NoLease | Error::NotPrimary => Code::Unavailable,
-            Error::Full => Code::ResourceExhausted,
+            Error::Full | Error::NoRoom => Code::ResourceExhausted,
             Error::TooBig => Code::OutOfRange,
             Error::Damaged | Error::Disk(_) => Code::DataLoss,
             Error::Invalid(_) | Error::Refused(_) => Code::InvalidArgument,
@@ -73,7 +76,7 @@ impl From<Error> for nfs4::Status {
     fn from(error: Error) -> Self {
         match error {
             Error::Again | Error::NoLease | Error::NotPrimary => Self::PnfsNoLayout,
-            Error::Full => Self::NoSpc,
+            Error::Full | Error::NoRoom => Self::NoSpc,
             Error::TooBig => Self::FBig,
             Error::Damaged | Error::Disk(_) => Self::ServerFault,
             Error::Invalid(_) => Self::Inval,

@@ -260,3 +260,64 @@ impl Core {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use weft_proto::control::v1::FileFacts;
+
+    use super::*;
+
+    const FILE: FileId = FileId(2);
+
+    /// A grant that is being asked for now, whenever its answer comes.
+    fn ask(grants: &Grants) -> Permit {
+        let (file, groups) = (grants.file(FILE), vec![1]);
+        let facts = FileFacts {
+            stripe_unit: 4096,
+            groups,
+            ..FileFacts::default()
+        };
+        let grant = Arc::new(Grant {
+            facts: Facts::new(Some(facts)).unwrap(),
+            write_only: false,
+            write_limit: None,
+            size: AtomicU64::new(0),
+            asked: grants.moment(&file),
+        });
+        Permit { file, grant }
+    }
+
+    #[tokio::test]
+    async fn a_grant_that_was_asked_for_before_a_fence_is_void() {
+        let grants = Grants::default();
+        let before = ask(&grants);
+        grants.fence(FILE).await;
+        let after = ask(&grants);
+        assert!(grants.enter(&before).await.is_err());
+        assert!(grants.enter(&after).await.is_ok());
+        grants.void_all();
+        assert!(grants.enter(&after).await.is_err());
+    }
+
+    #[tokio::test]
+    async fn every_fence_and_drain_waits_for_the_io_under_way() {
+        let grants = Grants::default();
+        let permit = ask(&grants);
+        let pass = grants.enter(&permit).await.unwrap();
+        let (fence, drain) = (|| grants.fence(FILE).boxed(), grants.drain_all().boxed());
+        let mut waiters = [fence(), fence(), drain];
+        assert!(waiters.iter_mut().all(|it| it.now_or_never().is_none()));
+        drop(pass);
+        assert!(waiters.into_iter().all(|it| it.now_or_never().is_some()));
+    }
+
+    #[test]
+    fn files_that_nobody_uses_are_forgotten_at_the_limit() {
+        let grants = Grants::default();
+        let held = ask(&grants);
+        (3..2 * FILES_MAX as u64).for_each(|id| drop(grants.file(FileId(id))));
+        assert!(grants.files.lock().len() <= FILES_MAX);
+        assert!(Arc::ptr_eq(&grants.file(FILE), &held.file));
+    }
+}

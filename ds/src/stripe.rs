@@ -71,6 +71,10 @@ impl Stripe<'_> {
         if self.component.summary().usable {
             return Ok(());
         }
+        if self.component.glance().incomplete && !self.facts.is_recorded(self.index) {
+            // Half a copy of data that was never known to be durable: as if it had not arrived.
+            return self.primary.apply(&self.component, &[REMOVE, SYNC]).await;
+        }
         let change = self
             .facts
             .pending

@@ -3,11 +3,17 @@
 mod backup;
 mod callbacks;
 mod command;
+mod copies;
+mod damage;
 mod fencing;
 mod membership;
+mod movement;
 mod nfs;
 mod protocol;
 mod replay;
 mod status;
 mod transfer;
 mod up;
+
+/// What `movement` divides its sizes by.
+const SHRINK: usize = 64;

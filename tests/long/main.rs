@@ -2,5 +2,11 @@
 //!
 //! Run one with `tests/soak NAME`.
 
+mod data_servers;
 mod exercise;
 mod failover;
+#[path = "../cluster/movement.rs"]
+mod movement;
+
+/// What `movement` divides its sizes by.
+const SHRINK: usize = 1;

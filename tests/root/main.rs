@@ -2,6 +2,7 @@
 //!
 //! Plain `cargo test` leaves them out. Run them with `cargo nextest run --test root`.
 
+mod copies;
 mod failover;
 mod files;
 mod foreign;

@@ -21,18 +21,19 @@ const WRITERS: u64 = 4;
 /// The numbers of the files whose content and final name were acknowledged.
 type Acknowledged = Arc<Mutex<Vec<u64>>>;
 
-struct Image(PathBuf);
+pub struct Image(pub PathBuf);
 
 impl Image {
-    fn new(mount_point: PathBuf) -> Self {
+    pub fn new(mount_point: PathBuf, size: &str) -> Self {
         let image = Self(mount_point);
-        image.run("mkdir $dir; truncate -s 1G $dir.img; mkfs.ext4 -q -J size=4 -N 32768 -E lazy_itable_init=0 $dir.img");
+        image.run(&format!("mkdir $dir; truncate -s {size} $dir.img"));
+        image.run("mkfs.ext4 -q -J size=4 -N 32768 -E lazy_itable_init=0 $dir.img");
         image.run("mount -o loop $dir.img $dir");
         image
     }
 
     /// The copy is taken again if the kernel wrote to the image meanwhile.
-    fn lose_power(&self) {
+    pub fn lose_power(&self) {
         self.run(
             "writes() { awk '{print $5, $9}' /sys/dev/block/$(mountpoint -d $dir)/stat; }
              until before=$(writes); cp --sparse=always $dir.img $dir.copy; [[ $(writes) == \"${before% *} 0\" ]]; do :; done
@@ -104,7 +105,9 @@ fn lose_power_again_and_again(mut cluster: Cluster) {
     let losses =
         std::env::var("POWER_LOSSES").map_or(LOSSES_BY_DEFAULT, |text| text.parse().unwrap());
     let nodes = cluster.mds.iter().chain(&cluster.ds);
-    let images: Vec<_> = nodes.map(|node| Image::new(node.dir.clone())).collect();
+    let images: Vec<_> = nodes
+        .map(|node| Image::new(node.dir.clone(), "1G"))
+        .collect();
     let (runtime, mut random) = (Runtime::new().unwrap(), SmallRng::seed_from_u64(losses));
     let acknowledged = Acknowledged::default();
     cluster.start();

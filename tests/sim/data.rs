@@ -12,8 +12,9 @@ pub struct Ds {
     world: Arc<World>,
     number: u8,
     mds: Vec<String>,
-    disk: MemoryDisk,
+    pub disk: MemoryDisk,
     machine: Mutex<Option<Arc<Machine>>>,
+    node: Mutex<Option<Arc<Node>>>,
 }
 
 impl Ds {
@@ -24,6 +25,7 @@ impl Ds {
             mds,
             disk: MemoryDisk::default(),
             machine: Mutex::default(),
+            node: Mutex::default(),
         })
     }
 
@@ -52,6 +54,7 @@ impl Ds {
                 .await
                 .unwrap(),
         );
+        *self.node.lock() = Some(node.clone());
         let door = node.clone();
         let serve_nfs = move |socket, endpoints| drop(door.serve_nfs(socket, endpoints));
         self.world
@@ -60,9 +63,42 @@ impl Ds {
         pending().await
     }
 
-    pub fn lose_power(&self) {
-        let machine = self.machine.lock().take();
+    pub fn machine(&self) -> Option<Arc<Machine>> {
+        self.machine.lock().clone()
+    }
+
+    /// Undoes the faults of its machine and disk, and starts it.
+    pub fn heal(self: &Arc<Self>) {
+        self.disk.mend();
+        if let Some(machine) = self.machine() {
+            machine.set_paused(false);
+            machine.set_disk_delay(0);
+        }
+        self.start();
+    }
+
+    /// `kill -9`: the page cache survives.
+    pub fn kill(&self) {
+        let (machine, node) = (self.machine.lock().take(), self.node.lock().take());
         machine.inspect(|machine| machine.crash());
+        drop(node);
+    }
+
+    pub fn lose_power(&self) {
+        self.kill();
         self.disk.crash(self.world.pick(0..=u64::MAX));
+    }
+
+    /// SIGTERM, and then a start, as a supervisor would do.
+    pub fn restart(self: &Arc<Self>) {
+        let (node, this) = (self.node.lock().take(), self.clone());
+        if let (Some(machine), Some(node)) = (self.machine(), node) {
+            machine.spawn(Box::pin(async move {
+                node.stop().await;
+                this.world.wait(0..=3000).await;
+                this.kill();
+                this.start();
+            }));
+        }
     }
 }

@@ -12,12 +12,19 @@ mod history;
 mod metadata;
 mod model;
 mod network;
+mod storage;
 mod story;
 mod world;
 
-use std::{env, ops::Range, panic::catch_unwind};
+use std::{
+    env,
+    ops::Range,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+};
 
 use tracing_subscriber::EnvFilter;
+use weft_proto::env::Env;
 use world::World;
 
 const USUAL_SEEDS: Range<u64> = 0..200;
@@ -37,6 +44,15 @@ fn seeds() -> Range<u64> {
 
 #[test]
 fn every_answer_is_right_whatever_fails() {
+    run_seeds(story::tell);
+}
+
+#[test]
+fn every_read_is_right_whatever_data_servers_suffer() {
+    run_seeds(storage::tell);
+}
+
+fn run_seeds<F: Future<Output = usize> + Send + 'static>(tell: impl Fn(Arc<World>, Env) -> F) {
     let filter = EnvFilter::try_from_env("SIM_LOG").unwrap_or_else(|_| EnvFilter::new("off"));
     let log = tracing_subscriber::fmt()
         .with_env_filter(filter)
@@ -44,7 +60,7 @@ fn every_answer_is_right_whatever_fails() {
     let _log = tracing::subscriber::set_default(log.with_test_writer().finish());
     let (mut requests, mut failed) = (0, Vec::new());
     for seed in seeds() {
-        match catch_unwind(|| World::run(seed, story::tell)) {
+        match catch_unwind(AssertUnwindSafe(|| World::run(seed, &tell))) {
             Ok((checked, _)) => requests += checked,
             Err(_) => {
                 eprintln!("that was SIM_SEEDS={seed}");
@@ -63,7 +79,12 @@ fn every_answer_is_right_whatever_fails() {
 fn a_seed_replays_exactly() {
     let runs = || {
         (0..8)
-            .map(|seed| World::run(seed, story::tell))
+            .map(|seed| {
+                [
+                    World::run(seed, story::tell),
+                    World::run(seed, storage::tell),
+                ]
+            })
             .collect::<Vec<_>>()
     };
     let first = runs();

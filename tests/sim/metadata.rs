@@ -125,7 +125,10 @@ impl Mds {
                 layouts: true,
                 delegations: true,
             },
-            data: DataSettings::default(),
+            data: DataSettings {
+                groups_per_server: 2,
+                ..DataSettings::default()
+            },
             protection: Default::default(),
         };
         let (env, storage) = (machine.env(), self.disk().storage(self.limits));

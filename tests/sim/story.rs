@@ -95,7 +95,7 @@ async fn operate(cluster: Arc<Cluster>, cues: watch::Receiver<Cue>) {
 }
 
 /// Starts a task, and gives a way to wait for its end.
-fn start(env: &Env, task: impl Future<Output = ()> + Send + 'static) -> oneshot::Receiver<()> {
+pub fn start(env: &Env, task: impl Future<Output = ()> + Send + 'static) -> oneshot::Receiver<()> {
     let (running, ended) = oneshot::channel();
     env.spawn(async move {
         task.await;

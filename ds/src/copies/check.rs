@@ -131,7 +131,11 @@ impl Primary<'_> {
         is_behind: bool,
     ) -> Result<Findings> {
         let component = self.component(name).await?;
-        let _alone = component.comparing.lock().await;
+        // No client waits for a member that is behind, so none must wait for its paced copy.
+        let _alone = match is_behind {
+            true => None,
+            false => Some(component.comparing.lock().await),
+        };
         let mut findings = Findings::default();
         if session.is_compared(name) {
             return Ok(findings);
@@ -204,7 +208,6 @@ impl Primary<'_> {
         let name = component.key.name;
         // What differs for want of comparing is not damage.
         self.compare(component).await?;
-        let _alone = component.comparing.lock().await;
         component.reload().await?;
         for session in sessions {
             session.summarize(&[name], true).await?;

@@ -15,7 +15,7 @@ use weft_proto::control::v1::{
     step::{Action, Write},
 };
 
-use super::{Primary, session::Session};
+use super::{Primary, primary::Replica, session::Session};
 use crate::{
     error::{Error, Result},
     store::{
@@ -89,14 +89,10 @@ impl Primary<'_> {
 
     /// Undoes a change that some copy had no room for.
     pub async fn even_out(&self, component: &Arc<Component>) {
-        let _alone = component.comparing.lock().await;
-        for replica in self.replicas().unwrap_or_default() {
-            if self
-                .push(&replica.session, component, Mode::default(), false)
-                .await
-                .is_err()
-            {
-                replica.session.end();
+        for Replica { session, .. } in self.replicas().unwrap_or_default() {
+            let pushed = self.push(&session, component, Mode::default(), false).await;
+            if pushed.is_err() || self.drop_extra(&session, component).await.is_err() {
+                session.end();
             }
         }
     }
@@ -104,13 +100,11 @@ impl Primary<'_> {
     /// Takes a component that is missing or unusable here from a member in sync. Says whether it
     /// is usable now.
     pub async fn restore(&self, component: &Arc<Component>) -> Result<bool> {
-        let _alone = component.comparing.lock().await;
         self.pull(component).await?;
         Ok(component.summary().usable)
     }
 
-    /// Makes one member's copy equal to this one, having first restored this one if need be. The
-    /// caller holds `comparing`.
+    /// Makes one member's copy equal to this one, having first restored this one if need be.
     pub(super) async fn level(
         &self,
         session: &Session,
@@ -123,8 +117,8 @@ impl Primary<'_> {
         Ok(findings)
     }
 
-    /// The caller holds `comparing`.
     pub(super) async fn pull(&self, component: &Arc<Component>) -> Result<Findings> {
+        let _alone = component.restoring.lock().await;
         let mut findings = Findings::default();
         if !component.summary().usable {
             for replica in self.replicas()?.iter().filter(|it| it.is_required) {
@@ -283,6 +277,10 @@ impl Comparison<'_> {
     async fn shape(&mut self) -> Result<bool> {
         let _guard = self.component.lock(WHOLE).await;
         let (from, to) = (self.summary(self.from).await?, self.summary(self.to).await?);
+        if !from.exists && to.exists && !to.usable && matches!(self.to, Side::There(_)) {
+            // Half a copy, of something that a power loss has since taken away.
+            self.apply(&[REMOVE, SYNC]).await?;
+        }
         if !from.usable || are_equal(&from, &to) && !self.mode.verify {
             return Ok(false);
         }

@@ -102,12 +102,13 @@ impl Copies for Services {
     }
 
     async fn apply(&self, request: Request<ApplyRequest>) -> Answer<ApplyReply> {
-        (self
-            .0
-            .detach(self.0.clone().apply_for_primary(request.into_inner())))
-        .await?;
-        let tight = self.0.store.is_tight();
-        Ok(Response::new(ApplyReply { tight }))
+        let applying = self.0.clone().apply_for_primary(request.into_inner());
+        let no_room = match self.0.detach(applying).await {
+            Err(Error::NoRoom) => true,
+            result => result.map(|()| false)?,
+        };
+        let tight = no_room || self.0.store.is_tight();
+        Ok(Response::new(ApplyReply { tight, no_room }))
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Answer<ListReply> {

@@ -9,7 +9,7 @@
 //! Invariants:
 //! - Nothing is acknowledged unless every *required* member has it: each that is in sync, and each
 //!   that the primary has reported as caught up and the leader has yet to rule on.
-//! - Locks are taken in this order: a component's `comparing`, a range, the group's gate.
+//! - Locks are taken in this order: a component's `comparing` and `restoring`, a range, the group's gate.
 
 mod check;
 mod compare;

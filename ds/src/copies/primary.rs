@@ -15,7 +15,7 @@ use crate::{
     error::{Error, Result},
     node::Core,
     store::Component,
-    stripe::{REMOVE, SYNC},
+    stripe::REMOVE,
 };
 
 /// This server as a group's primary, for one tenure.
@@ -135,38 +135,32 @@ impl<'a> Primary<'a> {
         let forward = async |replica: &Replica| {
             // A member that is catching up may not have got to this component yet.
             let creates = summary.exists && !removes && !replica.session.is_compared(name);
-            match (creates, steps) {
-                (true, [SYNC]) => Ok(()),
-                (true, _) => {
-                    let steps = [&[Action::Create(summary.change_number)], steps].concat();
-                    replica.session.apply(name, &steps, false).await
-                }
-                _ => {
-                    replica
-                        .session
-                        .apply(name, steps, replica.is_required && grows(steps))
-                        .await
-                }
+            if creates {
+                let steps = [&[Action::Create(summary.change_number)], steps].concat();
+                return replica.session.apply(name, &steps, false).await;
             }
+            let keep_reserve = replica.is_required && grows(steps);
+            replica.session.apply(name, steps, keep_reserve).await
         };
         // A member that may refuse is asked first, while there is nothing to take back.
         let goes_first = |it: &&Replica| it.is_required && it.session.is_tight() && grows(steps);
         let (first, rest): (Vec<_>, Vec<_>) = replicas.iter().partition(goes_first);
         let mut outcome = Ok(());
-        for replica in first {
-            outcome = outcome.and(forward(replica).await);
+        for (index, replica) in first.into_iter().enumerate() {
+            outcome = outcome.and(match forward(replica).await {
+                Err(Error::NoRoom) if index == 0 => return Err(Error::NoRoom),
+                result => result,
+            });
         }
         if outcome.is_ok() {
-            let (remote, local) = join(
-                join_all(rest.iter().map(|it| forward(it))),
-                component.apply(steps),
-            )
-            .await;
+            let remote = join_all(rest.iter().map(|it| forward(it)));
+            let (remote, local) = join(remote, component.apply(steps)).await;
             // Whether a member whose session has ended matters is judged below.
-            let refusals = remote
-                .into_iter()
-                .filter(|it| !matches!(it, Err(Error::Again)));
+            let refusals = (remote.into_iter()).filter(|it| !matches!(it, Err(Error::Again)));
             outcome = refusals.fold(local, Result::and);
+        }
+        if let Err(Error::NoRoom) = outcome {
+            outcome = Err(Error::Full);
         }
         if !matches!(outcome, Ok(()) | Err(Error::Full | Error::TooBig)) {
             replicas.iter().for_each(|replica| replica.session.end());

@@ -152,7 +152,7 @@ impl Session {
             .call(self.client.clone().apply(request), is_answer)
             .await?;
         self.tight.store(reply.tight, Relaxed);
-        Ok(())
+        (!reply.no_room).then_some(()).ok_or(Error::NoRoom)
     }
 
     /// The member's components above `after`, in order.

@@ -5,7 +5,10 @@
 //! reports the same faults as errors. Writes reach the same pages through `pwrite`.
 #![allow(unsafe_code)]
 
-use std::{collections::VecDeque, fs::File, io, ops::Range, sync::Arc, thread, time::Duration};
+use std::{
+    collections::VecDeque, fs::File, io, ops::Range, os::fd::AsRawFd, sync::Arc, thread,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use memmap2::{Advice, Mmap, MmapOptions};
@@ -91,6 +94,20 @@ impl Loan {
     pub fn into_bytes(self) -> Bytes {
         Bytes::from_owner(self)
     }
+}
+
+/// Has the kernel begin to write a range back. A failure shows at the next sync.
+pub(super) fn start_writeback(file: &File, range: Range<u64>) {
+    let (offset, length) = (range.start as i64, (range.end - range.start) as i64);
+    // SAFETY: The call takes no pointer, and the descriptor is open.
+    unsafe {
+        libc::sync_file_range(
+            file.as_raw_fd(),
+            offset,
+            length,
+            libc::SYNC_FILE_RANGE_WRITE,
+        )
+    };
 }
 
 impl AsRef<[u8]> for Loan {

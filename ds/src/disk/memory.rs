@@ -22,6 +22,7 @@ use super::{Disk, File, Key, Manifest, Name, Stat, read_copy};
 use crate::store::layout;
 
 const PAGE: u64 = 4096;
+const CAPACITY: u64 = 1 << 40;
 
 /// Clones are the same disk.
 #[derive(Clone)]
@@ -102,7 +103,7 @@ impl Content {
 impl Default for MemoryDisk {
     fn default() -> Self {
         Self(Arc::new(Mutex::new(State {
-            capacity: 1 << 40,
+            capacity: CAPACITY,
             ..State::default()
         })))
     }
@@ -154,6 +155,12 @@ impl MemoryDisk {
     /// Makes the next `count` syncs of files fail.
     pub fn fail_syncs(&self, count: u32) {
         self.0.lock().failing_syncs = count;
+    }
+
+    /// Undoes [`Self::set_capacity`] and [`Self::fail_syncs`].
+    pub fn mend(&self) {
+        self.set_capacity(CAPACITY);
+        self.fail_syncs(0);
     }
 
     /// How many syncs of files there have been.
@@ -417,6 +424,8 @@ impl File for MemoryFile {
             page.map_or(offset, |page| (page * PAGE).min(content.length).max(offset))
         })
     }
+
+    fn start_writeback(&self, _: Range<u64>) {}
 
     fn forget(&self, _: Range<u64>) {}
 }

@@ -99,6 +99,8 @@ pub(crate) trait File: Send + Sync {
     /// Makes a range read as zeros. This and `allocate` keep the length.
     fn punch(&self, range: Range<u64>) -> io::Result<()>;
     fn allocate(&self, range: Range<u64>) -> io::Result<()>;
+    /// Starts to write a range back, and promises nothing.
+    fn start_writeback(&self, range: Range<u64>);
     /// Makes the content durable, and if asked the name too.
     fn sync(&self, with_name: bool) -> io::Result<()>;
     /// The first offset from here on that is not known to be a hole.

@@ -289,6 +289,10 @@ impl File for RealFile {
         }
     }
 
+    fn start_writeback(&self, range: Range<u64>) {
+        super::map::start_writeback(&self.file, range);
+    }
+
     fn sync(&self, with_name: bool) -> io::Result<()> {
         if !with_name {
             return self.file.sync_data();
@@ -317,5 +321,42 @@ impl File for RealFile {
         self.mappings.recall();
         let length = NonZeroU64::new(range.end - range.start);
         let _ = rustix::fs::fadvise(&self.file, range.start, length, Advice::DontNeed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        io::{Read, Write},
+        os::unix::net::UnixStream,
+    };
+
+    use weft_proto::dir::Role;
+
+    use super::*;
+
+    const LENGTH: usize = 2 * COPY_BYTES_MAX;
+
+    #[test]
+    fn a_lent_mapping_shows_writes_and_a_truncation_under_it_is_an_error_and_no_signal() {
+        let dir = tempfile::tempdir().unwrap();
+        let disk = RealDisk::new(DataDir::open(dir.path(), Role::Ds, 1).unwrap()).unwrap();
+        let (group, file) = (GroupId(1), FileId(2));
+        let name = Name { file, stripe: 3 };
+        let file = disk.create(Key { group, name }).unwrap();
+        assert_eq!(disk.list(group).unwrap(), [name]);
+        file.write(0, &[1; LENGTH]).unwrap();
+        let lent = file.lend(0, LENGTH).unwrap();
+        file.write(0, &[2; LENGTH]).unwrap();
+
+        let ((mut sender, mut receiver), mut received) = (UnixStream::pair().unwrap(), [0; LENGTH]);
+        sender.write_all(&lent).unwrap();
+        receiver.read_exact(&mut received).unwrap();
+        assert_eq!(received, [2; LENGTH]);
+
+        file.set_length(0).unwrap();
+        let error = sender.write_all(&lent).unwrap_err();
+        assert_eq!(Errno::from_io_error(&error), Some(Errno::FAULT));
+        assert!(file.lend_cached(0, LENGTH).is_none());
     }
 }

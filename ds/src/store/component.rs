@@ -43,10 +43,12 @@ pub(crate) struct Component {
     pub(super) volume: Arc<Volume>,
     pub(super) loaded: OnceCell<()>,
     pub(super) locks: RangeLocks,
-    /// Held while it is compared with another member's copy.
+    /// Lets the calls that wait for it to be compared with another copy share one comparison.
     pub comparing: tokio::sync::Mutex<()>,
+    /// Held while it is taken from another member.
+    pub restoring: tokio::sync::Mutex<()>,
     /// Callers that can share a sync wait here, and not on threads of their own.
-    sync_queue: tokio::sync::Mutex<()>,
+    pub(super) sync_queue: tokio::sync::Mutex<()>,
     pub(super) header_writer: Mutex<()>,
     syncer: Mutex<()>,
     pub(super) state: Mutex<State>,
@@ -84,6 +86,7 @@ pub(crate) struct Glance {
     pub summary: Summary,
     pub write_counter: u64,
     pub committed: bool,
+    pub incomplete: bool,
 }
 
 impl State {
@@ -104,6 +107,7 @@ impl Component {
             loaded: OnceCell::new(),
             locks: RangeLocks::default(),
             comparing: Default::default(),
+            restoring: Default::default(),
             sync_queue: Default::default(),
             header_writer: Mutex::default(),
             syncer: Mutex::default(),
@@ -188,6 +192,7 @@ impl Component {
             },
             write_counter: state.write_counter,
             committed: state.committed,
+            incomplete: state.header.incomplete,
         }
     }
 
@@ -236,7 +241,7 @@ impl Component {
                 _ => true,
             };
             if !fits {
-                return Err(Error::Full);
+                return Err(Error::NoRoom);
             }
         }
         Ok(())
@@ -529,6 +534,12 @@ impl Component {
                 let part = (part.start - range.start) as usize..(part.end - range.start) as usize;
                 file.write(place, &write.data[part])
             });
+            // The disk works on a stream while the rest arrives, and not only once it is committed.
+            let window = layout::window(range.start);
+            if write.data.len() > INLINE_BYTES_MAX && range.end >= window.end {
+                let place = layout::place(window.start);
+                file.start_writeback(place..place + layout::WINDOW);
+            }
             let mut state = self.state.lock();
             state.write_counter = self.volume.next_write_counter();
             if written.is_ok() {

@@ -1,1 +1,318 @@
 //! Crashes, failed syncs, full disks and damage, on a simulated disk.
+
+use futures_util::future::join_all;
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+use weft_proto::{
+    control::v1::step::{self, Action},
+    env::System,
+    id::FileId,
+};
+
+use super::{layout::WINDOW, *};
+use crate::{disk::MemoryDisk, stripe::SYNC};
+
+const KEY: Key = Key {
+    group: GroupId(1),
+    name: Name {
+        file: FileId(2),
+        stripe: 0,
+    },
+};
+
+/// A process that has one component, and does no housekeeping unless told to.
+struct Process {
+    store: Arc<Store>,
+    component: Arc<Component>,
+}
+
+impl Process {
+    async fn start(disk: &MemoryDisk) -> Self {
+        let env = System::env(None);
+        let store = Store::start(&env, disk.attach(), Arc::default());
+        env.stop();
+        let component = store.get(KEY).await.unwrap();
+        Self { store, component }
+    }
+
+    /// A component of `length` bytes of ones, sealed.
+    async fn sealed(disk: &MemoryDisk, length: usize) -> Self {
+        let process = Self::start(disk).await;
+        process
+            .run(&[Action::Create(0), write(0, 1, length), SYNC])
+            .await;
+        process.seal();
+        process
+    }
+
+    async fn run(&self, steps: &[Action]) {
+        self.component.apply(steps).await.unwrap();
+    }
+
+    /// Writes blocks stably, all before the first sync can begin.
+    async fn write_together(&self, blocks: std::ops::Range<u64>) -> Vec<Result<()>> {
+        let writes: Vec<_> = blocks.map(|it| [write(it * 4096, 2, 4096), SYNC]).collect();
+        let mut results = pin!(join_all(writes.iter().map(|it| self.component.apply(it))));
+        let turn = self.component.sync_queue.lock().await;
+        assert!(futures_util::poll!(&mut results).is_pending());
+        drop(turn);
+        results.await
+    }
+
+    fn seal(&self) {
+        self.store.settle(&self.component, true).unwrap();
+        assert!(self.component.summary().digest.is_some());
+    }
+
+    async fn bad_blocks(&self) -> Vec<u64> {
+        let (mut bad, mut offset) = (Vec::new(), 0);
+        while offset < self.component.summary().length {
+            let reply = self.component.sums(offset, true).await.unwrap();
+            let blocks = (offset / layout::BLOCK..).zip(reply.sums);
+            bad.extend(
+                blocks
+                    .filter(|&(_, sum)| sum == BAD)
+                    .map(|(block, _)| block),
+            );
+            offset = reply.next_offset;
+        }
+        bad
+    }
+}
+
+fn write(offset: u64, byte: u8, length: usize) -> Action {
+    let data = vec![byte; length].into();
+    Action::Write(step::Write { offset, data })
+}
+
+fn content(disk: &MemoryDisk) -> Vec<u8> {
+    disk.components().into_values().next().unwrap_or_default()
+}
+
+/// Changes a component at random, and gives the range that may have changed.
+async fn change(process: &Process, random: &mut SmallRng) -> std::ops::Range<u64> {
+    let (offset, length) = (
+        random.random_range(0..40_000),
+        random.random_range(1..10_000),
+    );
+    let (step, end) = match random.random_range(0..6) {
+        0 => (Action::SetLength(offset), u64::MAX),
+        1 => (
+            Action::Punch(step::Range { offset, length }),
+            offset + length,
+        ),
+        _ => (
+            write(offset, random.random(), length as usize),
+            offset + length,
+        ),
+    };
+    process.run(&[Action::Create(0), step]).await;
+    offset..end
+}
+
+#[tokio::test]
+async fn a_power_loss_keeps_synced_bytes_and_never_looks_like_damage() {
+    for seed in 0..150 {
+        let (disk, mut random) = (MemoryDisk::default(), SmallRng::seed_from_u64(seed));
+        let mut digests = BTreeMap::new();
+        for _ in 0..4 {
+            let process = Process::start(&disk).await;
+            let (mut synced, mut unsynced) = (content(&disk), Vec::new());
+            for _ in 0..random.random_range(1..12) {
+                match random.random_range(0..6) {
+                    0 => process.component.hash_dirty(&|| true).unwrap(),
+                    1 => process.component.seal().unwrap(),
+                    2 => {
+                        process.run(&[SYNC]).await;
+                        (synced, unsynced) = (content(&disk), Vec::new());
+                    }
+                    _ => unsynced.push(change(&process, &mut random).await),
+                }
+            }
+            disk.crash(random.random());
+            let (process, found) = (Process::start(&disk).await, content(&disk));
+            let mut edges: Vec<_> = unsynced.iter().flat_map(|it| [it.start, it.end]).collect();
+            edges.extend([0, u64::MAX]);
+            edges.sort_unstable();
+            for part in edges
+                .windows(2)
+                .filter(|it| !unsynced.iter().any(|range| range.contains(&it[0])))
+            {
+                let part = part[0].min(synced.len() as u64) as usize
+                    ..part[1].min(synced.len() as u64) as usize;
+                assert!(
+                    part.is_empty() || found.get(part.clone()) == synced.get(part),
+                    "seed {seed}"
+                );
+            }
+            let summary = process.component.summary();
+            assert_eq!(summary.usable, summary.exists, "seed {seed}");
+            if let Some(digest) = summary.digest {
+                let first = digests
+                    .entry((digest, found.len()))
+                    .or_insert(found.clone());
+                assert!(*first == found, "seed {seed}: one digest for two contents");
+            }
+            assert_eq!(process.bad_blocks().await, [], "seed {seed}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_write_counter_stays_without_a_write_and_never_comes_back_after_one() {
+    let disk = MemoryDisk::default();
+    let counter = |process: &Process| process.component.glance().write_counter;
+    let sealed = counter(&Process::sealed(&disk, 100).await);
+    let process = Process::start(&disk).await;
+    assert_eq!(counter(&process), sealed);
+    process.run(&[write(0, 2, 1), SYNC]).await;
+    disk.crash(0);
+    let after = counter(&Process::start(&disk).await);
+    assert!(![sealed, counter(&process)].contains(&after));
+}
+
+#[tokio::test]
+async fn a_new_small_file_costs_one_sync_and_concurrent_stable_writes_share_theirs() {
+    let disk = MemoryDisk::default();
+    let process = Process::start(&disk).await;
+    process
+        .run(&[Action::Create(0), write(0, 1, 4096), SYNC])
+        .await;
+    process.seal();
+    assert_eq!(disk.syncs(), 1);
+    assert!(
+        process
+            .write_together(1..17)
+            .await
+            .iter()
+            .all(Result::is_ok)
+    );
+    assert_eq!(disk.syncs(), 2);
+}
+
+#[tokio::test]
+async fn a_failed_sync_fails_every_write_that_it_was_to_store() {
+    let disk = MemoryDisk::default();
+    let process = Process::sealed(&disk, 4096).await;
+    disk.fail_syncs(1);
+    let results = process.write_together(1..4).await;
+    assert!(results.iter().all(Result::is_err), "{results:?}");
+    assert_eq!(process.store.faults(), 1);
+    assert_eq!(process.bad_blocks().await, []);
+}
+
+#[tokio::test]
+async fn a_change_number_outlives_a_failed_sync() {
+    let disk = MemoryDisk::default();
+    let process = Process::sealed(&disk, 4096).await;
+    process.run(&[Action::SetChangeNumber(7)]).await;
+    disk.fail_syncs(1);
+    process.component.apply(&[SYNC]).await.unwrap_err();
+    process.run(&[write(4096, 2, 10), SYNC]).await;
+    disk.crash(0);
+    assert_eq!(
+        Process::start(&disk)
+            .await
+            .component
+            .summary()
+            .change_number,
+        7
+    );
+}
+
+#[tokio::test]
+async fn a_full_disk_refuses_growth_but_not_overwrites_or_cuts() {
+    let disk = MemoryDisk::default();
+    let process = Process::sealed(&disk, 240 << 10).await;
+    disk.set_capacity(256 << 10);
+    let (growth, overwrite) = ([write(240 << 10, 2, 64 << 10)], [write(0, 3, 4096), SYNC]);
+    assert!(matches!(
+        process.component.check_room(&growth),
+        Err(Error::NoRoom)
+    ));
+    assert!(matches!(
+        process.component.apply(&growth).await,
+        Err(Error::Full)
+    ));
+    process.component.check_room(&overwrite).unwrap();
+    process.run(&overwrite).await;
+    process.run(&[Action::SetLength(4096)]).await;
+    process.component.check_room(&growth).unwrap();
+    assert_eq!((content(&disk), process.store.faults()), (vec![3; 4096], 0));
+}
+
+#[tokio::test]
+async fn damage_is_not_hidden_by_a_write_next_to_it() {
+    let disk = MemoryDisk::default();
+    let process = Process::sealed(&disk, 3 * 4096).await;
+    disk.flip(KEY.name.file, 0, 5000);
+    assert!(matches!(
+        process.component.fetch(4096..8192).await,
+        Err(Error::Damaged)
+    ));
+    for step in [
+        write(0, 2, 4096),
+        write(6000, 2, 10),
+        Action::SetLength(7000),
+    ] {
+        process.run(&[step]).await;
+        process.seal();
+        assert_eq!(process.bad_blocks().await, [1]);
+    }
+    process.run(&[write(4096, 2, 4096)]).await;
+    process.seal();
+    assert_eq!(process.bad_blocks().await, []);
+}
+
+#[tokio::test]
+async fn a_terabyte_of_hole_is_sealed_and_checked_without_being_read() {
+    let disk = MemoryDisk::default();
+    let process = Process::sealed(&disk, 10).await;
+    let far = (1 << 40) + WINDOW - 2;
+    process.run(&[write(far, 7, 4)]).await;
+    process.seal();
+    disk.flip(KEY.name.file, 0, far + 3);
+    assert_eq!(process.bad_blocks().await, [(far + 3) / layout::BLOCK]);
+    let component = &process.component;
+    assert_eq!(
+        component.seek(4096, false).await.unwrap(),
+        Some(far - far % 4096)
+    );
+    assert_eq!(component.seek(0, true).await.unwrap(), Some(4096));
+}
+
+#[tokio::test]
+async fn a_half_copied_component_is_unusable_after_any_crash() {
+    for seed in 0..20 {
+        let disk = MemoryDisk::default();
+        let steps = [
+            Action::SetIncomplete(true),
+            Action::SetLength(9000),
+            write(0, 1, 4096),
+        ];
+        Process::start(&disk).await.run(&steps).await;
+        disk.crash(seed);
+        assert!(!Process::start(&disk).await.component.summary().usable);
+    }
+}
+
+#[tokio::test]
+async fn the_cache_stays_bounded_and_syncs_what_it_closes() {
+    let disk = MemoryDisk::default();
+    let store = Store::start(&System::env(None), disk.attach(), Arc::default());
+    let limit = store.volume.disk.open_files_max();
+    for stripe in 0..3 * limit as u32 {
+        let name = Name { stripe, ..KEY.name };
+        let component = loop {
+            if let Ok(component) = store.get(Key { name, ..KEY }).await {
+                break component;
+            }
+        };
+        let _guard = component.lock(WHOLE).await;
+        component
+            .apply(&[Action::Create(0), write(0, 1, 1)])
+            .await
+            .unwrap();
+        assert!(store.open.lock().len() <= limit);
+    }
+    assert!(disk.syncs() >= 2 * limit as u64);
+}

@@ -18,6 +18,8 @@ mod restore;
 mod roster;
 mod service;
 mod status;
+#[cfg(test)]
+mod tests;
 mod topology;
 
 use std::{
@@ -72,6 +74,9 @@ pub struct Settings {
     pub repair_bytes_per_second: u64,
     /// How often every byte is read and checked. Zero means never.
     pub scrub_interval: Duration,
+    /// Replica groups that a data server is given to lead, for each number of copies in use. A
+    /// group is the unit of rebalancing, so this sets how even the disks can get.
+    pub groups_per_server: usize,
 }
 
 impl Default for Settings {
@@ -81,6 +86,7 @@ impl Default for Settings {
             replace_after: Duration::from_secs(10 * 60),
             repair_bytes_per_second: 100 << 20,
             scrub_interval: Duration::from_secs(14 * 24 * 3600),
+            groups_per_server: 32,
         }
     }
 }

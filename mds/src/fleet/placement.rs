@@ -21,11 +21,8 @@ use crate::store::Txn;
 const WIDTH_DEFAULT: u32 = 8;
 /// The most stripe indices that a file can have.
 const WIDTH_MAX: u32 = 64;
-/// Groups that a server is given to lead, for each number of copies in use. A group is the unit
-/// of rebalancing, so this sets how even the disks can get.
-const GROUPS_PER_SERVER: usize = 32;
-/// A server whose groups have moved away gets new ones when it is left with fewer than this.
-const GROUPS_PER_SERVER_MIN: usize = GROUPS_PER_SERVER / 4;
+/// A server whose groups have moved away gets new ones once it leads less than this part of them.
+const GROUPS_LEFT_DIVISOR: usize = 4;
 /// The emptiest server comes first this many times as often as the fullest.
 const WEIGHT_MAX: u64 = 8;
 
@@ -76,7 +73,7 @@ impl Menus {
         // The offset keeps a cluster's first few files in different groups.
         let position = turn
             .files
-            .wrapping_add(first * GROUPS_PER_SERVER / ring.len());
+            .wrapping_add(first * ring[first].groups.len() / ring.len());
         let choices = ring.iter().cycle().skip(first).take(width.min(ring.len()));
         let group = |choice: &Choice| choice.groups[position % choice.groups.len()];
         Some(choices.map(group).collect())
@@ -103,8 +100,15 @@ impl Fleet {
             menus.expire();
         }
         if !menus.rings.contains_key(&copies) {
-            let build =
-                |edit: &mut Edit| ring(edit, &self.roster.lock(), copies, self.env.uptime());
+            let build = |edit: &mut Edit| {
+                ring(
+                    edit,
+                    &self.roster.lock(),
+                    copies,
+                    self.settings.groups_per_server,
+                    self.env.uptime(),
+                )
+            };
             let ring = self.edit(txn, build);
             menus.revision = super::topology::header(txn).revision;
             menus.rings.insert(copies, ring);
@@ -113,7 +117,7 @@ impl Fleet {
     }
 }
 
-fn ring(edit: &mut Edit, roster: &Roster, copies: u32, now: Duration) -> Vec<Choice> {
+fn ring(edit: &mut Edit, roster: &Roster, copies: u32, quota: usize, now: Duration) -> Vec<Choice> {
     let is_faulty = |id| roster.report(id).is_some_and(|it| it.faulty || it.stopping);
     let serving: Vec<DsId> = (edit.servers.iter())
         .filter(|&(&id, server)| server.up && !server.draining && now < roster.lease_end(id))
@@ -137,8 +141,8 @@ fn ring(edit: &mut Edit, roster: &Roster, copies: u32, now: Duration) -> Vec<Cho
             let report = roster.group_report(server, &edit.groups[id]);
             report.is_none_or(|report| report.damaged_files.is_empty())
         });
-        if led < GROUPS_PER_SERVER_MIN {
-            while led < GROUPS_PER_SERVER {
+        if led * GROUPS_LEFT_DIVISOR < quota {
+            while led < quota {
                 groups.push(found_group(edit, server, copies, &usable, led));
                 led += 1;
             }

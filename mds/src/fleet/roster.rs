@@ -10,7 +10,7 @@ use weft_proto::{
 /// How long a data server may serve after asking for a renewal.
 pub(super) const LEASE: Duration = Duration::from_secs(5);
 /// The lease as the leader counts it, allowing for clocks that run at different rates.
-const LEASE_WITH_MARGIN: Duration = LEASE.saturating_add(Duration::from_millis(100));
+const LEASE_WITH_MARGIN: Duration = LEASE.saturating_add(Duration::from_millis(250));
 /// How long a lease outlasts a farewell. When a whole cluster is stopped, this keeps the last
 /// server to go from being left with the only copy in sync.
 const FAREWELL: Duration = Duration::from_secs(1);

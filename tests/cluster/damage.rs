@@ -1,0 +1,167 @@
+//! Damage is found, repaired from a good copy, and otherwise named.
+
+use std::{fs, os::unix::fs::FileExt, path::Path};
+
+use serde_json::{Value, json};
+use weft_harness::{COMPONENT_DATA, Cluster, Dataset, wait_until};
+
+const KIB: usize = 1 << 10;
+const FLIPPED: u64 = COMPONENT_DATA.start as u64 + 5000;
+
+fn byte(path: &Path) -> u8 {
+    fs::read(path).unwrap()[FLIPPED as usize]
+}
+
+fn flip(path: &Path) {
+    let file = fs::File::options().write(true).open(path).unwrap();
+    file.write_all_at(&[!byte(path)], FLIPPED).unwrap();
+}
+
+/// The files that `weft fsck` calls damaged and repaired.
+fn fsck(cluster: &Cluster) -> [Value; 2] {
+    let outcome = cluster.weft(&["fsck", "--json"]);
+    let report: Value = serde_json::from_str(&outcome.stdout).unwrap();
+    assert_eq!(
+        outcome.code == Some(0),
+        report["damaged"] == json!([]),
+        "{outcome:?}"
+    );
+    ["damaged", "repaired"].map(|key| report[key].clone())
+}
+
+/// Small files, so that each has one component. A check leaves all their checksums stored.
+fn checked_files(cluster: &Cluster, count: usize) -> Dataset {
+    let data = Dataset::write(cluster, count, 64 * KIB);
+    assert_eq!(fsck(cluster), [json!([]), json!([])]);
+    data
+}
+
+#[test]
+fn a_flipped_byte_and_a_deleted_component_are_repaired_on_either_copy() {
+    let cluster = Cluster::of(1, 2).copies(2).start();
+    // The files take turns at which server is their primary.
+    let data = checked_files(&cluster, 7);
+    let [paths, others] = [0, 1].map(|index| cluster.ds[index].components());
+    paths[0..2].iter().for_each(|path| flip(path));
+    paths[2..4]
+        .iter()
+        .for_each(|path| fs::remove_file(path).unwrap());
+    paths[4..6]
+        .iter()
+        .for_each(|path| fs::write(path, "not a component").unwrap());
+    assert_eq!(
+        fsck(&cluster),
+        [json!([]), json!(["/0", "/1", "/2", "/3", "/4", "/5"])]
+    );
+    assert_eq!(fsck(&cluster), [json!([]), json!([])]);
+    for (path, other) in paths.iter().zip(&others) {
+        let content = |path| fs::read(path).unwrap().split_off(COMPONENT_DATA.start);
+        assert!(content(path) == content(other), "{path:?}");
+    }
+    data.check();
+
+    flip(&paths[6]);
+    flip(&others[6]);
+    assert_eq!(fsck(&cluster), [json!(["/6"]), json!([])]);
+}
+
+#[test]
+fn with_one_copy_the_file_is_named_until_it_is_overwritten() {
+    let cluster = Cluster::of(1, 1).start();
+    let data = checked_files(&cluster, 3);
+    let paths = cluster.ds[0].components();
+    flip(&paths[0]);
+    fs::remove_file(&paths[1]).unwrap();
+    assert_eq!(fsck(&cluster), [json!(["/0", "/1"]), json!([])]);
+    let said = cluster.weft(&["status"]).ok();
+    assert!(said.contains("2 file(s) have damage"), "{said}");
+    cluster
+        .weft(&["get", &cluster.url("1"), "got"])
+        .fails_with(&["input/output error"]);
+    data.check_file(2);
+
+    fs::write(cluster.local("new"), "new").unwrap();
+    for name in ["0", "1"] {
+        cluster.weft(&["put", "new", &cluster.url(name)]).ok();
+    }
+    assert_eq!(fsck(&cluster), [json!([]), json!([])]);
+    cluster.wait_healthy();
+}
+
+#[test]
+fn the_scrub_repairs_unasked() {
+    let cluster = Cluster::of(1, 2)
+        .copies(2)
+        .mds_args(&["--scrub-interval", "1s"])
+        .start();
+    let data = checked_files(&cluster, 2);
+    let paths = cluster.ds[0].components();
+    let good = byte(&paths[0]);
+    flip(&paths[0]);
+    fs::remove_file(&paths[1]).unwrap();
+    wait_until("the scrub", || byte(&paths[0]) == good && paths[1].exists());
+    data.check();
+}
+
+#[test]
+fn a_new_copy_is_not_made_from_damaged_data() {
+    let mut cluster = Cluster::of(1, 1).copies(2).start();
+    checked_files(&cluster, 1);
+    let path = cluster.ds[0].components().remove(0);
+    flip(&path);
+    cluster.add_ds();
+    cluster.wait_status("a warning", |status| {
+        status["warnings"].to_string().contains("damage")
+    });
+    let copy = fs::read(cluster.ds[1].components().remove(0)).unwrap();
+    assert_eq!(copy[FLIPPED as usize], 0);
+    flip(&path);
+    cluster.wait_healthy();
+}
+
+#[test]
+fn orphans_are_named_and_removed_only_when_asked() {
+    let cluster = Cluster::of(1, 1).start();
+    let data = checked_files(&cluster, 1);
+    let path = cluster.ds[0].components().remove(0);
+    let orphan = path.with_file_name("999999.0");
+    fs::copy(&path, &orphan).unwrap();
+    let said = cluster.weft(&["fsck", "--quick"]).ok();
+    assert!(said.contains("/999999.0 on") && orphan.exists(), "{said}");
+    cluster.weft(&["fsck", "--quick", "--remove-orphans"]).ok();
+    assert_eq!(cluster.ds[0].components(), [path]);
+    data.check();
+}
+
+#[test]
+fn giving_up_a_server_loses_only_the_files_that_it_lists() {
+    let mut cluster = Cluster::of(1, 2).start();
+    let mut data = checked_files(&cluster, 2);
+    let host = cluster.ds[0].ip().to_string();
+    cluster
+        .weft(&["drain", "192.0.2.99"])
+        .fails_with(&["no data server 192.0.2.99"]);
+    cluster.ds.remove(0).kill();
+    let said = cluster
+        .weft(&["remove-ds", &host, "--lost", "--force"])
+        .ok();
+    let lost: Vec<_> = said
+        .lines()
+        .filter_map(|it| it.strip_prefix("lost: /"))
+        .collect();
+    assert_eq!(lost.len(), 1, "{said}");
+    data.check_file(usize::from(lost[0] == "0"));
+    cluster
+        .weft(&["get", &cluster.url(lost[0]), "got"])
+        .fails_with(&["input/output error"]);
+    assert_eq!(
+        fsck(&cluster),
+        [json!([format!("/{}", lost[0])]), json!([])]
+    );
+    data.add(1, 64 * KIB);
+    data.check_file(2);
+    let last = cluster.ds[0].ip().to_string();
+    cluster
+        .weft(&["drain", &last])
+        .fails_with(&["no other data server"]);
+}

@@ -1,0 +1,298 @@
+//! The servers of a run, and their operator.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::time::timeout;
+use tonic::{Code, Status, Streaming};
+use weft_mds::sim::Seeds;
+use weft_proto::{
+    control::{
+        Channel, Leaders,
+        v1::{
+            DrainRequest, DsStatus, Finding, FleetStatus, FsckRequest, PolicyRequest,
+            RemoveDsRequest, StatusRequest, StripePolicy, admin_client::AdminClient, finding::Kind,
+            inspect_client::InspectClient, storage_client::StorageClient,
+        },
+    },
+    env::Env,
+};
+
+use super::model::Model;
+use crate::{
+    data::Ds,
+    metadata::{Mds, grpc_address},
+    world::World,
+};
+
+pub const STRIPE_UNIT: u32 = 64 << 10;
+const FIRST_MDS: u8 = 10;
+const FIRST_DS: u8 = 20;
+/// How long a site that is left in peace may take over anything.
+const PROGRESS_WAIT: Duration = Duration::from_secs(120);
+const ADMIN_PATIENCE: Duration = Duration::from_secs(30);
+
+pub struct Site {
+    pub world: Arc<World>,
+    pub model: Arc<Model>,
+    pub metadata: Vec<Arc<Mds>>,
+    /// The data servers that should run.
+    members: Mutex<Vec<Arc<Ds>>>,
+    spare: Arc<Ds>,
+    copies: usize,
+    leaders: Leaders,
+    had_disk_fault: AtomicBool,
+}
+
+impl Site {
+    pub fn start(world: &Arc<World>, env: &Env, model: &Arc<Model>) -> Arc<Self> {
+        let numbers = FIRST_MDS..FIRST_MDS + *world.choose(&[1, 1, 3]);
+        let peers: Vec<_> = numbers.clone().map(grpc_address).collect();
+        let metadata: Vec<_> = numbers.map(|number| Mds::new(world, number)).collect();
+        for mds in &metadata {
+            let (peers, join) = (peers.clone(), Vec::new());
+            mds.install(Seeds { peers, join });
+        }
+        let (count, copies) = *world.choose(&[(2, 1), (2, 2), (2, 2), (3, 2), (3, 2), (3, 3)]);
+        let ds = |index| Ds::new(world, FIRST_DS + index, peers.clone());
+        Arc::new(Self {
+            world: world.clone(),
+            model: model.clone(),
+            metadata,
+            members: Mutex::new((0..count).map(ds).collect()),
+            spare: ds(count),
+            copies,
+            leaders: Leaders::new(env, &peers),
+            had_disk_fault: AtomicBool::new(false),
+        })
+    }
+
+    pub fn members(&self) -> Vec<Arc<Ds>> {
+        self.members.lock().clone()
+    }
+
+    pub fn nfs_addresses(&self) -> Vec<String> {
+        let address = |mds: &Arc<Mds>| format!("{}:2049", mds.ip());
+        self.metadata.iter().map(address).collect()
+    }
+
+    pub fn note_disk_fault(&self) {
+        self.had_disk_fault.store(true, Relaxed);
+    }
+
+    pub fn had_disk_fault(&self) -> bool {
+        self.had_disk_fault.load(Relaxed)
+    }
+
+    /// Undoes every fault, and starts whatever should run.
+    pub fn heal(&self) {
+        self.world.network.heal();
+        self.metadata.iter().for_each(Mds::start);
+        self.members().iter().for_each(Ds::heal);
+        self.model.set_losing(false);
+    }
+
+    pub async fn in_peace<T>(&self, what: &str, work: impl Future<Output = T>) -> T {
+        self.heal();
+        if let Ok(done) = timeout(PROGRESS_WAIT, work).await {
+            return done;
+        }
+        panic!(
+            "no progress: still waiting for {what}, with {:#?}",
+            self.status().await
+        );
+    }
+
+    /// Makes an admin call until it is answered, or refused for good.
+    async fn call<T, F>(&self, call: impl Fn(Channel) -> F) -> Result<T, Status>
+    where
+        F: Future<Output = Result<T, Status>>,
+    {
+        loop {
+            match self.leaders.call(ADMIN_PATIENCE, &call).await {
+                Err(status)
+                    if ![Code::NotFound, Code::FailedPrecondition].contains(&status.code()) =>
+                {
+                    self.world.wait(200..=300).await;
+                }
+                answer => return answer,
+            }
+        }
+    }
+
+    async fn status(&self) -> FleetStatus {
+        let call = |channel| async move {
+            let reply = AdminClient::new(channel)
+                .status(StatusRequest::default())
+                .await?;
+            (reply.into_inner().fleet).ok_or_else(|| Status::unavailable("no leader"))
+        };
+        self.call(call).await.unwrap()
+    }
+
+    async fn wait_status(&self, condition: impl Fn(&FleetStatus) -> bool) {
+        while !condition(&self.status().await) {
+            self.world.wait(400..=600).await;
+        }
+    }
+
+    /// The status lags by a heartbeat, so it must stay healthy for longer than that.
+    pub async fn wait_healthy(&self) {
+        let count = self.members().len();
+        let is_healthy = |it: &FleetStatus| it.healthy && !it.rebalancing && it.ds.len() == count;
+        loop {
+            self.wait_status(is_healthy).await;
+            self.world.wait(1200..=1200).await;
+            if is_healthy(&self.status().await) {
+                return;
+            }
+        }
+    }
+
+    pub async fn set_policy(&self) {
+        let count = self.members().len();
+        self.wait_status(|status| status.ds.len() == count).await;
+        let call = |channel| async move {
+            let policy = StripePolicy {
+                stripe_unit: Some(STRIPE_UNIT),
+                width: None,
+                copies: Some(self.copies as u32),
+            };
+            let request = PolicyRequest {
+                path: "/".into(),
+                reset: false,
+                set: Some(policy),
+            };
+            InspectClient::new(channel).policy(request).await
+        };
+        self.call(call).await.unwrap();
+    }
+
+    /// Replaces a data server of a healthy site, whatever goes wrong meanwhile: by a drain, or
+    /// else by destroying it.
+    pub fn operate(self: Arc<Self>) -> impl Future<Output = ()> + use<> {
+        let victim = self.world.choose(&self.members()).clone();
+        let lost = self.copies > 1 && self.world.one_in(2);
+        tracing::info!("replacing {}, lost: {lost}", victim.ip());
+        if lost {
+            self.retire(&victim);
+        }
+        self.members.lock().push(self.spare.clone());
+        self.spare.start();
+        async move {
+            let server = &victim.ip().to_string();
+            if !lost {
+                let drain = |channel| async move {
+                    let request = DrainRequest {
+                        server: server.clone(),
+                        ..DrainRequest::default()
+                    };
+                    StorageClient::new(channel).drain(request).await
+                };
+                while self.call(drain).await.is_err() {
+                    self.world.wait(500..=500).await;
+                }
+                let is_empty = |it: &DsStatus| it.address.starts_with(server) && it.groups == 0;
+                self.wait_status(|status| status.ds.iter().any(is_empty))
+                    .await;
+                self.retire(&victim);
+            }
+            let remove = |channel| async move {
+                let (server, force) = (server.clone(), false);
+                let request = RemoveDsRequest {
+                    server,
+                    lost,
+                    force,
+                };
+                findings(
+                    StorageClient::new(channel)
+                        .remove_ds(request)
+                        .await?
+                        .into_inner(),
+                )
+                .await
+            };
+            if let Err(refusal) = self.call(remove).await {
+                assert_eq!(refusal.code(), Code::NotFound, "{}", refusal.message());
+            }
+        }
+    }
+
+    fn retire(&self, ds: &Arc<Ds>) {
+        self.members.lock().retain(|it| !Arc::ptr_eq(it, ds));
+        ds.kill();
+    }
+
+    /// Checks that the copies are all there and equal, and that damage to one is repaired.
+    pub async fn audit(&self) {
+        self.wait_healthy().await;
+        let before = loop {
+            // A server that a group has left deletes its copy a moment later.
+            match self.equal_copies() {
+                Some(components) => break components,
+                None => self.world.wait(500..=500).await,
+            }
+        };
+        assert_eq!(self.fsck().await, []);
+        let victim = self.world.choose(&self.members()).clone();
+        let held: Vec<_> = victim
+            .disk
+            .components()
+            .into_iter()
+            .filter(|it| !it.1.is_empty())
+            .collect();
+        if self.copies > 1 && !held.is_empty() {
+            let ((file, stripe), content) = self.world.choose(&held);
+            match content
+                .iter()
+                .rposition(|&byte| byte != 0)
+                .filter(|_| self.world.one_in(2))
+            {
+                Some(offset) => victim.disk.flip(*file, *stripe, offset as u64),
+                None => victim.disk.lose(*file, *stripe),
+            }
+            assert_eq!(self.fsck().await, [Kind::Repaired]);
+            assert!(self.equal_copies() == Some(before));
+        }
+    }
+
+    /// The components, if each has the right number of copies. Those must be equal.
+    fn equal_copies(&self) -> Option<Vec<Vec<u8>>> {
+        let mut copies = BTreeMap::<_, Vec<_>>::new();
+        for (name, content) in self.members().iter().flat_map(|ds| ds.disk.components()) {
+            copies.entry(name).or_default().push(content);
+        }
+        let is_whole = copies.values().all(|it| it.len() == self.copies);
+        let only = |(name, mut contents): (_, Vec<_>)| {
+            contents.dedup();
+            assert!(contents.len() == 1, "the copies of {name:?} differ");
+            contents.remove(0)
+        };
+        is_whole.then(|| copies.into_iter().map(only).collect())
+    }
+
+    async fn fsck(&self) -> Vec<Kind> {
+        let call = |channel| async move {
+            let stream = StorageClient::new(channel)
+                .fsck(FsckRequest::default())
+                .await?;
+            findings(stream.into_inner()).await
+        };
+        self.call(call).await.unwrap()
+    }
+}
+
+async fn findings(mut stream: Streaming<Finding>) -> Result<Vec<Kind>, Status> {
+    let mut kinds = Vec::new();
+    while let Some(finding) = stream.message().await? {
+        kinds.extend(Some(finding.kind()).filter(|&kind| kind != Kind::Progress));
+    }
+    Ok(kinds)
+}
