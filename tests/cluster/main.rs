@@ -7,6 +7,7 @@ mod copies;
 mod damage;
 mod fencing;
 mod membership;
+mod monitoring;
 mod movement;
 mod nfs;
 mod protocol;

@@ -2,10 +2,13 @@
 //!
 //! Plain `cargo test` leaves them out. Run them with `cargo nextest run --test root`.
 
+mod compose;
 mod copies;
 mod failover;
 mod files;
 mod foreign;
+mod monitoring;
+mod packaging;
 mod partition;
 mod posix;
 mod power;

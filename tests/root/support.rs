@@ -42,3 +42,12 @@ pub fn copy_sources(guest: &mut Guest) {
            git config --system safe.directory '*'"#,
     );
 }
+
+/// Runs a script that needs what `install-tools` put in its cache.
+#[track_caller]
+pub fn with_tools(script: &str) -> String {
+    shell(&format!(
+        ". '{}'\n{script}",
+        asset("bin/paths.sh").display()
+    ))
+}

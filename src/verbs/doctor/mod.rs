@@ -118,7 +118,7 @@ async fn examine(args: &Args) -> Vec<Check> {
     let mut checks = vec![Check::answered(&subject, began)];
     match servers::list(&env, &client, args).await {
         Ok(listed) => checks.extend(trial::run(&client, &args.url, listed).await),
-        Err(error) => checks.push(Check::new(Verdict::Problem, "layouts", error)),
+        Err(error) => checks.push(Check::new(Verdict::Problem, "data servers", error)),
     }
     tidy(client.disconnect()).await;
     checks.extend(mounts::check(&args.url).await);

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, net::SocketAddr, time::Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use tokio::time::timeout;
@@ -12,7 +12,7 @@ use weft_proto::{
     handle::Handle,
     http,
     net::Address,
-    nfs4::{DeviceId, FileDevice, GetDeviceListArgs, LAYOUT_FILES, NetAddr, Op, attr},
+    nfs4::{DeviceId, FileDevice, GetDeviceListArgs, LAYOUT_FILES, NetAddr, Op},
 };
 
 use super::{Args, Check, Verdict, tidy};
@@ -38,13 +38,6 @@ struct Listed {
 
 /// Those on the status page, or if that is out of reach, those that layouts have named.
 pub(super) async fn list(env: &Env, client: &Client, args: &Args) -> Result<Servers> {
-    let attrs = client
-        .get_attr(client.root(), &[attr::FS_LAYOUT_TYPES])
-        .await?;
-    ensure!(
-        (attrs.fs_layout_types.unwrap_or_default()).contains(&LAYOUT_FILES),
-        "the server gives none, so all I/O passes through it; start it without --no-layouts"
-    );
     // The port may belong to another cluster on the same host.
     let cluster = Handle::parse(client.root())
         .ok()

@@ -107,7 +107,7 @@ async fn layout(client: &Client, file: &File, mode: u32) -> Result<(u64, FileDev
             anyhow!("refused for now, since a data server is away; see `weft status`")
         }
         Status::LayoutUnavailable => {
-            anyhow!("the server gives none for this file; see `weft status`")
+            anyhow!("none for this file; check that the server runs without --no-layouts")
         }
         status => anyhow!("refused: {status}"),
     })?;

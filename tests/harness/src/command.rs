@@ -10,7 +10,7 @@ use std::{
 pub const SECRET: &str = "a secret for tests alone";
 
 /// The binary that cargo built beside the test, unless `TEST_WEFT` names another.
-pub(crate) fn binary() -> PathBuf {
+pub fn binary() -> PathBuf {
     env::var_os("TEST_WEFT").map_or_else(
         || {
             env::current_exe()

@@ -14,6 +14,7 @@ mod command;
 mod dataset;
 mod fault;
 mod guest;
+mod http;
 mod network;
 mod node;
 
@@ -26,10 +27,11 @@ use std::{
 pub use capture::{Callback, Capture, Operation, Traffic};
 pub use churn::Churn;
 pub use cluster::{Builder, Cluster};
-pub use command::{Outcome, SECRET, run, shell, weft};
+pub use command::{Outcome, SECRET, binary, run, shell, weft};
 pub use dataset::{COMPONENT_DATA, Dataset};
 pub use fault::Fault;
 pub use guest::{Guest, Kernel};
+pub use http::{http_get, metric};
 pub use network::{Host, INSIDE, isolated};
 pub use node::Node;
 

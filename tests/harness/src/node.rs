@@ -127,6 +127,15 @@ impl Node {
         kill_process(Pid::from_child(self.child.as_ref().unwrap()), signal).unwrap();
     }
 
+    /// A document from its HTTP port.
+    #[track_caller]
+    pub fn get(&self, path: &str) -> String {
+        let port = if self.verb == "ds" { 9050 } else { 9049 };
+        let (code, body) = crate::http_get((self.ip(), port), path).expect("an answer");
+        assert_eq!(code, 200, "{body}");
+        body
+    }
+
     /// The space that its directory takes on disk.
     pub fn disk_bytes(&self) -> u64 {
         // `du` also fails when a file vanishes under it, and still gives the total.

@@ -146,6 +146,7 @@ function drawRepair(status, rate) {
   if (left > 0) facts.push(`${size(left)} to copy`);
   if (rate > 0) facts.push(byteRate(rate));
   if (rate > 0 && left > 0) facts.push(`about ${duration(left / rate)} left`);
+  if (rate === 0 && status.ds.some((ds) => ds.state === "down")) facts.push("waiting for a data server");
   fill($("repair-title"), status.rebalancing ? "Rebalancing" : "Repair");
   fill($("repair-facts"), facts.join("  ·  "));
   $("repair-bar").setAttribute("aria-valuenow", Math.round((100 * done) / status.groups));
