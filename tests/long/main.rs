@@ -10,3 +10,4 @@ mod movement;
 
 /// What `movement` divides its sizes by.
 const SHRINK: usize = 1;
+mod install;

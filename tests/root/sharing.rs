@@ -115,7 +115,7 @@ fn delegations_are_recalled_before_during_and_after_a_leader_failure() {
             a.set_silent(false);
             // An idle client would look for its server only when its lease is due.
             a.run("mkdir /mnt/awake");
-            assert_eq!(b.join("read").ok(), "during");
+            assert_eq!(b.join("read").ok(), "during\n");
         });
         expect_recall(|| assert_eq!(b.run("cat /mnt/after"), "after"));
     });
