@@ -24,6 +24,10 @@ use caps::CapSet;
 use clap::{CommandFactory, FromArgMatches, Parser};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
+/// Buffers are often freed by another thread than made them, which the C library does slowly.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The status that clap gives to a wrong flag, used for a wrong variable or key too.
 const EXIT_USAGE: u8 = 2;
 /// What a shell reports for a process ended by SIGPIPE.
