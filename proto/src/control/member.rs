@@ -9,7 +9,7 @@ use std::{
 
 use futures_util::future::BoxFuture;
 use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
+    io::{AsyncRead, AsyncWrite, BufReader, ReadBuf},
     net::TcpStream,
     sync::watch,
     time::sleep,
@@ -21,15 +21,31 @@ use super::secret::Keys;
 /// A true member may have the new secret and still be on an old connection: its calls may finish.
 const GRACE: Duration = Duration::from_secs(5);
 
+/// Left to itself, rustls reads 4 KiB and writes 64 KiB in one system call.
+const READ_BYTES: usize = 64 << 10;
+const WRITE_BYTES: usize = 256 << 10;
+
+/// What goes under a member's TLS.
+pub(super) fn buffered(stream: TcpStream) -> BufReader<TcpStream> {
+    BufReader::with_capacity(READ_BYTES, stream)
+}
+
 pub(super) struct Member {
-    stream: TlsStream<TcpStream>,
+    stream: TlsStream<BufReader<TcpStream>>,
     /// None once it has happened.
     expulsion: Option<BoxFuture<'static, ()>>,
 }
 
 impl Member {
     /// `keys` has last seen those that the handshake used.
-    pub(super) fn new(stream: TlsStream<TcpStream>, mut keys: watch::Receiver<Keys>) -> Self {
+    pub(super) fn new(
+        mut stream: TlsStream<BufReader<TcpStream>>,
+        mut keys: watch::Receiver<Keys>,
+    ) -> Self {
+        match &mut stream {
+            TlsStream::Client(tls) => tls.get_mut().1.set_buffer_limit(Some(WRITE_BYTES)),
+            TlsStream::Server(tls) => tls.get_mut().1.set_buffer_limit(Some(WRITE_BYTES)),
+        }
         let chain = stream.get_ref().1.peer_certificates();
         let chain = chain.unwrap_or_default().to_vec();
         let expulsion = async move {

@@ -17,7 +17,11 @@ use tonic::{
 };
 use tower::ServiceExt;
 
-use super::{Channel, Secret, member::Member, secret::MEMBER_NAME};
+use super::{
+    Channel, Secret,
+    member::{Member, buffered},
+    secret::MEMBER_NAME,
+};
 use crate::{
     env::Env,
     net::{self, Accepted},
@@ -64,7 +68,7 @@ async fn connect(address: &str, secret: Option<Secret>) -> Result<Member, Status
     let name = ServerName::try_from(MEMBER_NAME).map_err(|error| unreachable(address, &error))?;
     let mut keys = secret.0.subscribe();
     let connector = keys.borrow_and_update().connector.clone();
-    let handshake = timeout(HANDSHAKE_TIMEOUT, connector.connect(name, stream)).await;
+    let handshake = timeout(HANDSHAKE_TIMEOUT, connector.connect(name, buffered(stream))).await;
     let error = match handshake {
         Ok(Ok(stream)) => return Ok(Member::new(stream.into(), keys)),
         Ok(Err(error)) => error,
@@ -123,6 +127,7 @@ async fn serve_connection(env: Env, accepted: Accepted, secret: Secret, routes: 
         peer,
         local,
     } = accepted;
+    let stream = buffered(stream);
     let mut keys = secret.0.subscribe();
     let acceptor = keys.borrow_and_update().acceptor.clone();
     let stream = match timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await {
