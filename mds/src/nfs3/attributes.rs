@@ -93,6 +93,20 @@ impl Call {
         Some(attrs(step, &inodes[0]))
     }
 
+    /// Like [`Self::shown`] for each object, once whoever may know more has been asked.
+    pub(super) fn learn(
+        &self,
+        step: &Step<'_, '_>,
+        inodes: &mut [Inode],
+    ) -> Outcome<Vec<Option<Attrs>>> {
+        if step.freshen(&self.caller, inodes, Certainty::Exact).is_ok() {
+            return Ok(inodes.iter().map(|it| Some(attrs(step, it))).collect());
+        }
+        step.freshen(&self.caller, inodes, Certainty::Available)?;
+        let shown = |inode: &Inode| self.shown(step, inode.clone());
+        Ok(inodes.iter().map(shown).collect())
+    }
+
     pub(super) fn shown_now(&self, step: &Step<'_, '_>, file: FileId) -> Option<Attrs> {
         self.shown(step, step.inode(file).ok()?)
     }

@@ -21,7 +21,7 @@ use crate::{
         attributes::Changes,
         namespace::{New, Place},
     },
-    service::{Authority, Certainty, IfTaken, Step},
+    service::{Authority, IfTaken, Step},
 };
 
 /// A name, and its directory as it was before the call.
@@ -39,6 +39,12 @@ impl Named {
     }
 }
 
+/// An empty name is refused like any other that cannot be (RFC 1813, 3.2).
+fn name(place: &nfs3::Place) -> Outcome<Name> {
+    require(!place.name.is_empty(), Status::Access)?;
+    Ok(Name::new(place.name.clone())?)
+}
+
 impl Call {
     /// Every directory has "." and "..", and a call that names one fails with `if_dots`.
     fn named(&self, step: &Step<'_, '_>, place: &nfs3::Place, if_dots: Status) -> Outcome<Named> {
@@ -47,7 +53,7 @@ impl Call {
         require(!matches!(&place.name[..], b"." | b".."), if_dots)?;
         Ok(Named {
             directory,
-            name: Name::new(place.name.clone())?,
+            name: name(place)?,
         })
     }
 
@@ -63,13 +69,12 @@ impl Call {
             b"." => directory.id,
             b".." if directory.id == FileId::ROOT => directory.id,
             b".." => step.parent(&self.caller, &directory)?,
-            _ => step.lookup(&self.caller, &directory, &Name::new(place.name.clone())?)?,
+            _ => step.lookup(&self.caller, &directory, &name(place)?)?,
         };
-        let inode = step.inode(file)?;
-        step.freshen(&self.caller, &mut [inode.clone()], Certainty::Available)?;
+        let attrs = self.learn(step, &mut [step.inode(file)?])?.pop().flatten();
         succeed(&LookupRes {
             file: step.service.handle(file),
-            attrs: self.shown(step, inode),
+            attrs,
             directory: self.shown(step, directory),
         })
     }

@@ -17,7 +17,7 @@ use crate::{
         Inode, Rights,
         directory::{Cookie, LAST_RESERVED_COOKIE},
     },
-    service::{Certainty, Step},
+    service::Step,
 };
 
 /// The most entries in one reply, which bounds how long it holds up other requests.
@@ -42,7 +42,9 @@ impl Call {
         let directory = self.inode(step, &args.directory)?;
         let extra = max_count.map_or(0, |_| PLUS_BYTES);
         let budget = (max_count.unwrap_or(args.count) as usize).saturating_sub(FRAME_BYTES);
-        let limit = (budget / (ENTRY_BYTES + 4 + extra)).min(MAX_ENTRIES);
+        let limit = (budget / (ENTRY_BYTES + 4 + extra))
+            .min(1 + args.count as usize / (ENTRY_BYTES + 4))
+            .min(MAX_ENTRIES);
         let mut entries = self.entries(step, &directory, args.cookie, limit + 1)?;
 
         let (mut names, mut fitting) = (0, 0);
@@ -115,24 +117,23 @@ impl Call {
         directory: &Inode,
         entries: Vec<Entry>,
     ) -> Outcome<Vec<EntryPlus>> {
-        let mut inodes = Vec::new();
-        if step
+        let mut learned = Vec::new();
+        let searches = step
             .rights(&self.caller, directory)
-            .contains(Rights::EXECUTE)
-        {
+            .contains(Rights::EXECUTE);
+        if searches {
             let load = |entry: &Entry| step.inode(FileId(entry.file_id));
-            inodes = entries.iter().map(load).collect::<Result<_, _>>()?;
-            step.freshen(&self.caller, &mut inodes, Certainty::Available)?;
+            let mut inodes: Vec<_> = entries.iter().map(load).collect::<Result<_, _>>()?;
+            learned = self.learn(step, &mut inodes)?;
         }
-        let mut inodes = inodes.into_iter();
-        let detail = |entry| {
-            let inode = inodes
-                .next()
-                .filter(|inode| step.require_open(&self.caller, inode.id).is_ok());
+        let mut learned = learned.into_iter();
+        let detail = |entry: Entry| {
+            let file = FileId(entry.file_id);
+            let is_open = searches && step.require_open(&self.caller, file).is_ok();
             EntryPlus {
                 entry,
-                file: inode.as_ref().map(|inode| step.service.handle(inode.id)),
-                attrs: inode.and_then(|inode| self.shown(step, inode)),
+                file: is_open.then(|| step.service.handle(file)),
+                attrs: learned.next().flatten().filter(|_| is_open),
             }
         };
         Ok(entries.into_iter().map(detail).collect())

@@ -302,7 +302,9 @@ impl Step<'_, '_> {
         let mut here = self.inode(FileId::ROOT)?;
         self.approach(caller, here.id)?;
         for name in fs::components(path) {
-            let next = if name == ".." {
+            let next = if name == ".." && here.id == FileId::ROOT {
+                here.id
+            } else if name == ".." {
                 self.above(caller, &here)?
             } else {
                 let missing = caller.require_inside().err().unwrap_or(Error::NotFound);

@@ -246,7 +246,9 @@ impl Step<'_, '_> {
         let io = if write { Share::all() } else { Share::READ };
         let permitted = target.created || self.require_permission(caller, &inode, io).is_ok();
         let recalled = self.memory.contended.peek(&inode.id);
-        let contended = recalled.is_some_and(|at| self.uptime < *at + CONTENTION_PERIOD);
+        // A write that needed no open has left no state, and would land behind the holder's cache.
+        let contended = recalled.is_some_and(|at| self.uptime < *at + CONTENTION_PERIOD)
+            || self.is_being_written(inode.id);
         if !permitted || contended || inode.links == 0 || !holdings.can_delegate(client, write) {
             return Err(NoDelegation::Contention);
         }
