@@ -6,6 +6,7 @@ mod command;
 mod copies;
 mod damage;
 mod fencing;
+mod legacy;
 mod membership;
 mod monitoring;
 mod movement;

@@ -5,6 +5,7 @@
 mod data_servers;
 mod exercise;
 mod failover;
+mod legacy;
 #[path = "../cluster/movement.rs"]
 mod movement;
 

@@ -1,6 +1,6 @@
 //! Leader failures under a working application.
 
-use weft_harness::{Churn, Cluster, Fault, Guest, isolated};
+use weft_harness::{Churn, Cluster, Fault, isolated};
 
 use crate::support::two_clients;
 
@@ -10,11 +10,11 @@ fn twenty_leader_failures_give_no_error_and_lose_no_lock() {
         let mut cluster = Cluster::of(3, 3).service_address().start();
         let (mut a, mut b) = two_clients(&cluster);
         let churn = Churn::start(&mut a);
-        assert_eq!(try_lock(&mut b, 1 << 20), "granted");
+        assert!(b.try_lock("/mnt/journal", 1 << 20));
         let faults = [Fault::Kill, Fault::Freeze, Fault::Partition, Fault::Silence];
         for fault in faults.into_iter().cycle().take(20) {
             cluster.lose_leader(fault, || {
-                assert_eq!(try_lock(&mut b, 100), "refused");
+                assert!(!b.try_lock("/mnt/journal", 100));
                 churn.wait_progress();
             });
             churn.wait_progress();
@@ -22,12 +22,6 @@ fn twenty_leader_failures_give_no_error_and_lose_no_lock() {
         let journal = churn.finish();
         assert_eq!(b.run("cold; cat /mnt/journal"), journal);
         assert_eq!(b.run("ls -A /mnt"), "journal");
-        assert_eq!(try_lock(&mut b, 100), "granted");
+        assert!(b.try_lock("/mnt/journal", 100));
     });
-}
-
-fn try_lock(guest: &mut Guest, offset: u64) -> String {
-    guest.run(&format!(
-        r#"perl "$ASSETS/try-lock.pl" /mnt/journal {offset}"#
-    ))
 }

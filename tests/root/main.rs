@@ -7,6 +7,8 @@ mod copies;
 mod failover;
 mod files;
 mod foreign;
+mod legacy;
+mod lock_grants;
 mod monitoring;
 mod packaging;
 mod partition;

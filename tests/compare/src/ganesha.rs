@@ -10,7 +10,7 @@ pub const URL: &str = "nfs://192.0.2.9/export";
 
 pub struct Ganesha {
     pub pid: u32,
-    _directory: TempDir,
+    directory: TempDir,
 }
 
 impl Ganesha {
@@ -20,7 +20,12 @@ impl Ganesha {
         let pid = fs::read_to_string(directory.path().join("ganesha.pid")).unwrap();
         Self {
             pid: pid.trim().parse().unwrap(),
-            _directory: directory,
+            directory,
         }
+    }
+
+    pub fn v3_url(&self) -> String {
+        let export = self.directory.path().join("export").canonicalize().unwrap();
+        format!("nfs://{IP}{}", export.display())
     }
 }

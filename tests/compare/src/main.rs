@@ -3,6 +3,7 @@
 mod crowd;
 mod figures;
 mod ganesha;
+mod libnfs;
 mod linux;
 mod load;
 mod many_files;
@@ -12,7 +13,7 @@ mod process;
 mod raw;
 mod scale_out;
 
-use std::{env, path::PathBuf, process::Command};
+use std::{env, num::NonZeroU32, path::PathBuf, process::Command};
 
 use clap::{Parser, ValueEnum};
 
@@ -30,6 +31,12 @@ struct Args {
     /// How many files `many-files` makes
     #[arg(long, default_value_t = 10_000_000)]
     files: u64,
+    /// How many connections `libnfs` uses, each with one call in flight
+    #[arg(long, default_value_t = 8)]
+    connections: u32,
+    /// What `libnfs` divides its sizes and times by, for a quick try
+    #[arg(long, default_value = "1")]
+    shrink: NonZeroU32,
     /// Where `scale-out` draws its plot, as SVG
     #[arg(long)]
     plot: Option<PathBuf>,
@@ -43,6 +50,8 @@ enum Suite {
     Peers,
     /// The main loads again, with the independent client nfs-rs
     OtherClient,
+    /// NFSv3 against Weft and Ganesha, with libnfs as the client
+    Libnfs,
     /// The servers' CPU time under the real Linux client
     Linux,
     /// 1 to 8 data servers behind equal, slow links
@@ -58,6 +67,7 @@ fn main() {
     match args.inside {
         Some(Suite::Peers) => peers::run(&args),
         Some(Suite::OtherClient) => other_client::run(&args),
+        Some(Suite::Libnfs) => libnfs::run(&args),
         Some(Suite::Linux) => linux::run(&args),
         Some(Suite::ScaleOut) => scale_out::run(&args),
         Some(Suite::ManyFiles) => many_files::run(&args),

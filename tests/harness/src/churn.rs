@@ -2,7 +2,7 @@
 
 use std::{fs, time::Duration};
 
-use crate::{Guest, wait_until};
+use crate::{Cluster, Fault, Guest, wait_until};
 
 const JOB: &str = "churn";
 /// The first may have begun before the call, and the second shows a whole round after it.
@@ -15,6 +15,7 @@ pub struct Churn<'a> {
 impl<'a> Churn<'a> {
     /// Returns once the application holds its lock on `/mnt/journal` and is working.
     pub fn start(guest: &'a mut Guest) -> Self {
+        guest.run(r#"rm -f "$SHARED"/{rounds,stop}"#);
         guest.spawn(JOB, r#"perl "$ASSETS/churn.pl" /mnt "$SHARED""#);
         let churn = Self { guest };
         churn.wait_progress();
@@ -52,5 +53,31 @@ impl<'a> Churn<'a> {
             .map(|round| round.to_string())
             .collect();
         numbers.join("\n")
+    }
+}
+
+impl Cluster {
+    /// Loses a leader to each fault while the application runs on the guest's empty `/mnt`.
+    /// `rival` is a mount of another NFS version, from which its lock and its work are checked.
+    #[track_caller]
+    pub fn fail_under_churn(
+        &mut self,
+        guest: &mut Guest,
+        rival: &str,
+        faults: impl IntoIterator<Item = Fault>,
+    ) {
+        let (churn, journal) = (Churn::start(guest), format!("{rival}/journal"));
+        churn.guest.run("cold");
+        for fault in faults {
+            self.lose_leader(fault, || {
+                assert!(!churn.guest.try_lock(&journal, 100));
+                churn.wait_progress();
+            });
+            churn.wait_progress();
+        }
+        let expected = churn.finish();
+        assert_eq!(guest.run(&format!("cold; cat {journal}")), expected);
+        assert_eq!(guest.run(&format!("ls -A {rival}")), "journal");
+        assert!(guest.try_lock(&journal, 100));
     }
 }

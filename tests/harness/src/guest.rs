@@ -10,6 +10,7 @@ use std::{
     path::PathBuf,
     process::{Child, ChildStdin, Command, Stdio},
     sync::{
+        Arc,
         atomic::{AtomicU8, Ordering::Relaxed},
         mpsc::{self, Receiver},
     },
@@ -20,9 +21,11 @@ use std::{
 use rustix::process::{Pid, Signal, kill_process_group};
 use tempfile::TempDir;
 
-use crate::{Outcome, asset, noise, shell, wait_for};
+use crate::{Outcome, asset, noise, run, shell, wait_for};
 
 const SCRIPT_PATIENCE: Duration = Duration::from_secs(600);
+/// How many of its tests pjdfstest does not skip.
+const PJDFSTEST_TESTS: usize = 382;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Kernel {
@@ -33,21 +36,44 @@ pub enum Kernel {
 pub struct Guest {
     /// How long one script may run.
     pub patience: Duration,
+    kernel: Kernel,
     number: u8,
     child: Child,
     input: ChildStdin,
     /// What the agent prints, cut at each NUL.
     output: Receiver<String>,
     ready: bool,
-    shared: TempDir,
+    shared: Arc<TempDir>,
 }
 
 impl Guest {
     /// Starts a boot, which the first script waits for. Call it inside `isolated`.
     pub fn boot(kernel: Kernel) -> Self {
         static NEXT: AtomicU8 = AtomicU8::new(0);
-        let number = NEXT.fetch_add(1, Relaxed);
-        let shared = tempfile::tempdir().unwrap();
+        let shared = Arc::new(tempfile::tempdir().unwrap());
+        Self::boot_as(kernel, NEXT.fetch_add(1, Relaxed), shared)
+    }
+
+    /// Pulls the plug, and boots again with the same name, address and `$SHARED`.
+    pub fn reboot(&mut self) {
+        self.pull_plug();
+        let tap = format!("tap{}", self.number);
+        wait_for("the guest's device to be free", || {
+            let mut delete = Command::new("ip");
+            let deleted = run(delete.args(["tuntap", "del", &tap, "mode", "tap"]));
+            (deleted.code == Some(0)).then_some(())
+        });
+        *self = Self::boot_as(self.kernel, self.number, self.shared.clone());
+    }
+
+    fn pull_plug(&mut self) {
+        if self.child.try_wait().unwrap().is_none() {
+            kill_process_group(Pid::from_child(&self.child), Signal::KILL).unwrap();
+            self.child.wait().unwrap();
+        }
+    }
+
+    fn boot_as(kernel: Kernel, number: u8, shared: Arc<TempDir>) -> Self {
         let series = match kernel {
             Kernel::V6_1 => "6.1",
             Kernel::V6_12 => "6.12",
@@ -70,6 +96,7 @@ impl Guest {
         });
         Self {
             patience: SCRIPT_PATIENCE,
+            kernel,
             number,
             input: child.stdin.take().unwrap(),
             child,
@@ -92,6 +119,39 @@ impl Guest {
     #[track_caller]
     pub fn mount(&mut self, server: IpAddr, options: &str) {
         self.run(&format!("mount -t nfs -o '{options}' {server}:/ /mnt"));
+    }
+
+    /// Starts the daemons that NFSv3's locks need. Their records outlast a reboot, which they then
+    /// announce.
+    #[track_caller]
+    pub fn start_statd(&mut self) {
+        self.run(
+            r#"mkdir -p /run/rpcbind "$SHARED"/statd/{sm,sm.bak}
+               mount --bind "$SHARED/statd" /var/lib/nfs
+               { rpcbind; rpc.statd; } &>/dev/null"#,
+        );
+    }
+
+    /// Asks once for a write lock on one byte, and gives whether it was granted.
+    #[track_caller]
+    pub fn try_lock(&mut self, path: &str, offset: u64) -> bool {
+        self.run(&format!(r#"perl "$ASSETS/try-lock.pl" {path} {offset}"#)) == "granted"
+    }
+
+    /// Runs the POSIX conformance suite on `/mnt`. Only the `excused` tests may fail.
+    #[track_caller]
+    pub fn pjdfstest(&mut self, excused: &[&str]) {
+        let script = r#"cd /mnt; NO_COLOR=1 pjdfstest -c "$ASSETS/pjdfstest.toml" -p /mnt"#;
+        let report = self.attempt(script).stdout;
+        let (passed, others): (Vec<_>, Vec<_>) =
+            (report.lines().map(str::trim_end)).partition(|line| line.ends_with(" ok"));
+        eprintln!("{}", others.join("\n"));
+        let failed: Vec<_> = (others.iter().filter(|line| line.ends_with(" FAILED")))
+            .filter_map(|line| line.split_whitespace().next())
+            .filter(|name| !excused.contains(name))
+            .collect();
+        assert_eq!(failed, [""; 0]);
+        assert!(passed.len() + excused.len() >= PJDFSTEST_TESTS);
     }
 
     /// Makes `/tmp/NAME` in the guest, with bytes that depend only on the name.
@@ -216,9 +276,7 @@ impl Drop for Guest {
             let log = self.output.recv_timeout(Duration::from_secs(5));
             eprintln!("--- client{}\n{}", self.number, log.unwrap_or_default());
         }
-        // The group is gone already if the boot failed.
-        let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
-        self.child.wait().unwrap();
+        self.pull_plug();
     }
 }
 

@@ -16,7 +16,9 @@ mod fault;
 mod guest;
 mod http;
 mod network;
+mod nlm;
 mod node;
+mod rpc;
 
 use std::{
     path::{Path, PathBuf},
@@ -33,7 +35,9 @@ pub use fault::Fault;
 pub use guest::{Guest, Kernel};
 pub use http::{http_get, metric};
 pub use network::{Host, INSIDE, isolated};
+pub use nlm::LockHost;
 pub use node::Node;
+pub use rpc::{Lockd, Program, Rpc};
 
 /// Generous, because it only bounds a failing test and the machine may be overloaded.
 const PATIENCE: Duration = Duration::from_secs(120);
