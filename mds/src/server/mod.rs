@@ -122,7 +122,8 @@ impl Server {
         let node = node.map_err(|error| error.in_dir(&config.dir))?;
         control::serve(&env, grpc, &config.secret, node.routes());
         weft_proto::http::serve(&env, http, node.http_routes());
-        accept_nfs(&env, nfs, node.reigns());
+        let service_address = floating.as_deref().map(Floating::socket);
+        accept_nfs(&env, nfs, node.reigns(), service_address);
         let mut discovery = Arc::new(Discovery::Off);
         if config.portmap {
             let door = relay::Door::new(&env, node.reigns());
@@ -206,7 +207,12 @@ fn advertised(advertise: Option<&str>, bound: SocketAddr) -> Result<String, Erro
         .map_err(|error| Error::new(format!("bad --advertise: {error}")))
 }
 
-fn accept_nfs(env: &Env, listener: TcpListener, reigns: Reigns) {
+fn accept_nfs(
+    env: &Env,
+    listener: TcpListener,
+    reigns: Reigns,
+    service_address: Option<SocketAddr>,
+) {
     let door = relay::Door::new(env, reigns);
     env.spawn(async move {
         loop {
@@ -215,6 +221,9 @@ fn accept_nfs(env: &Env, listener: TcpListener, reigns: Reigns) {
                 peer,
                 local,
             } = net::accept(&listener).await;
+            if Some(local) == service_address {
+                floating::leave_no_trace(&stream);
+            }
             door.admit(stream, Endpoints { peer, local });
         }
     });

@@ -20,7 +20,8 @@ pub(super) use connections::serve;
 use ipnet::IpNet;
 use netlink::Interface;
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use socket2::SockRef;
+use tokio::{net::TcpStream, time::sleep};
 use weft_proto::{net, rpc::Endpoints};
 
 use super::{Error, Reign, portmap::Discovery};
@@ -31,6 +32,16 @@ const RENEWAL: Duration = Duration::from_millis(500);
 /// The address is announced at each of a term's first renewals, which outlast the previous holder's
 /// lifetime, and from then on once in this many.
 const ANNOUNCEMENTS: u64 = 10;
+
+/// Has a connection to the service address end with a reset, even if the process is killed.
+///
+/// Linux redials from the same port. If the address came back here, a socket that lingered in
+/// TIME-WAIT would take that client's packets for its own, and keep the kernel from resetting it.
+pub(super) fn leave_no_trace(stream: &TcpStream) {
+    if let Err(error) = SockRef::from(stream).set_linger(Some(Duration::ZERO)) {
+        tracing::debug!("cannot set a connection to end with a reset: {error}");
+    }
+}
 
 pub(super) struct Floating {
     net: IpNet,
@@ -159,6 +170,7 @@ impl Floating {
                     peer,
                     local,
                 } = net::accept(&listener).await;
+                leave_no_trace(&stream);
                 holder.accept(stream, Endpoints { peer, local });
             }
         });
