@@ -32,6 +32,12 @@ pub struct Policy {
     /// Give clients no delegations
     #[arg(long)]
     no_delegations: bool,
+    /// Take users' groups from this machine's user database, for those in more than 16
+    #[arg(long)]
+    lookup_groups: bool,
+    /// Give NFSv4 owners and groups as NAME@DOMAIN, from this machine's user database
+    #[arg(long, value_name = "DOMAIN", value_parser = domain)]
+    owner_domain: Option<String>,
     /// Neither answer on port 111 nor register with rpcbind; NFSv3 clients then cannot lock
     #[arg(long)]
     no_portmap: bool,
@@ -68,6 +74,8 @@ impl Policy {
             lease: self.lease,
             layouts: !self.no_layouts,
             delegations: !self.no_delegations,
+            lookup_groups: self.lookup_groups,
+            owner_domain: self.owner_domain.clone(),
             portmap: !self.no_portmap,
             data: DataSettings {
                 copies: self.copies.unwrap_or(default_copies),
@@ -87,6 +95,16 @@ pub fn network(text: &str) -> Result<IpNet, &'static str> {
     network
         .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
         .map_err(|_| "give a network such as 192.0.2.0/24, or one IP address")
+}
+
+fn domain(text: &str) -> Result<String, &'static str> {
+    const MAX_BYTES: usize = 253;
+    let (text, is_plain) = (text.trim(), |c: char| {
+        c.is_alphanumeric() || "-._".contains(c)
+    });
+    let is_domain = (1..=MAX_BYTES).contains(&text.len()) && text.chars().all(is_plain);
+    (is_domain.then(|| text.to_owned()))
+        .ok_or("give the Domain of the clients' idmapd.conf, such as example.com")
 }
 
 fn lease(text: &str) -> Result<Duration, String> {

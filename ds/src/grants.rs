@@ -22,7 +22,7 @@ use weft_proto::{
     handle::HANDLE_BYTES,
     id::{FileId, Stamp},
     nfs4::{Status, Verifier},
-    rpc::Security,
+    rpc::{AuthSys, Security},
 };
 
 use crate::{
@@ -45,6 +45,7 @@ pub(crate) struct Holder {
     pub address: IpAddr,
     pub privileged_port: bool,
     pub security: Security,
+    pub uid: Option<u32>,
     pub handle: [u8; HANDLE_BYTES],
     /// None for COMMIT.
     pub stateid: Option<[u8; 12]>,
@@ -56,6 +57,7 @@ pub(crate) struct Claim<'a> {
     pub holder: Holder,
     pub owner: &'a Bytes,
     pub verifier: Verifier,
+    pub user: Option<&'a AuthSys>,
     /// Where a WRITE ends.
     pub write_end: Option<u64>,
 }
@@ -221,7 +223,11 @@ impl Core {
 
     async fn ask(&self, claim: &Claim<'_>) -> Result<GrantReply> {
         let Holder { stateid, .. } = claim.holder;
+        let user = claim.user.cloned().unwrap_or_default();
         let request = GrantRequest {
+            uid: user.uid,
+            gid: user.gid,
+            groups: user.groups,
             ds: self.id.0,
             handle: Bytes::copy_from_slice(&claim.holder.handle),
             stateid: stateid.map_or_else(Bytes::new, |it| Bytes::copy_from_slice(&it)),

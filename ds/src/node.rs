@@ -28,7 +28,7 @@ use weft_proto::{
     env::{Env, Stream},
     id::{DsId, GroupId},
     metrics::Requests,
-    rpc::{Connection, Endpoints, Protection},
+    rpc::{Endpoints, Gate, Protection},
 };
 
 use crate::{
@@ -188,6 +188,7 @@ pub(crate) struct Services(pub Arc<Core>);
 pub struct Node {
     pub(crate) core: Arc<Core>,
     nfs: Arc<nfs::Service>,
+    gate: Gate,
     pub(crate) protection: Protection,
 }
 
@@ -238,6 +239,7 @@ impl Node {
         core.start_heartbeats();
         let nfs = Arc::new(nfs::Service::new(core.clone()));
         Ok(Self {
+            gate: Gate::new(&core.env),
             core,
             nfs,
             protection: Protection::default(),
@@ -255,15 +257,8 @@ impl Node {
             .add_service(InspectionServer::new(services))
     }
 
-    pub fn serve_nfs(&self, stream: impl Stream, endpoints: Endpoints) -> Connection {
-        let protection = self.protection.clone();
-        Connection::accept(
-            &self.core.env,
-            stream,
-            endpoints,
-            self.nfs.clone(),
-            protection,
-        )
+    pub fn serve_nfs(&self, stream: impl Stream, endpoints: Endpoints) {
+        (self.gate).serve(stream, endpoints, self.nfs.clone(), self.protection.clone());
     }
 
     /// Waits until it has a lease.

@@ -10,7 +10,6 @@ use std::{
 
 use tokio::{
     net::{TcpListener, lookup_host},
-    sync::Semaphore,
     time::{Instant, sleep},
 };
 use weft_proto::{
@@ -29,8 +28,6 @@ use crate::{
 
 /// The version of a data server's directory and of everything in it.
 const FORMAT: u32 = 1;
-/// More NFS connections than this wait to be accepted.
-const CONNECTIONS_MAX: usize = 16_384;
 /// A name may take this long to appear, as a new pod's does.
 const RESOLVE_PATIENCE: Duration = Duration::from_secs(20);
 const RESOLVE_RETRY: Duration = Duration::from_millis(500);
@@ -179,18 +176,13 @@ impl Server {
 }
 
 async fn serve_nfs(node: Node, listener: TcpListener) {
-    let places = Arc::new(Semaphore::new(CONNECTIONS_MAX));
-    while let Ok(place) = places.clone().acquire_owned().await {
+    loop {
         let Accepted {
             stream,
             peer,
             local,
         } = net::accept(&listener).await;
-        let connection = node.serve_nfs(stream, Endpoints { peer, local });
-        node.core.env.spawn(async move {
-            connection.closed().await;
-            drop(place);
-        });
+        node.serve_nfs(stream, Endpoints { peer, local });
     }
 }
 

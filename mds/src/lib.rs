@@ -4,6 +4,7 @@
 //! the transaction in `store`, then `replica`, which makes transactions durable.
 #![allow(dead_code, unused_imports)]
 
+mod accounts;
 mod data;
 mod error;
 mod exports;

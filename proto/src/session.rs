@@ -162,6 +162,7 @@ pub struct Slots {
     granted: u32,
     target: u32,
     running: usize,
+    cached_bytes: usize,
     inherited: bool,
 }
 
@@ -175,6 +176,7 @@ impl Slots {
             granted,
             target: granted,
             running: 0,
+            cached_bytes: 0,
             inherited: false,
         }
     }
@@ -190,11 +192,20 @@ impl Slots {
 
     /// Puts back a request that ran to its end. `slot` must be one that was admitted.
     pub fn restore(&mut self, slot: u32, sequence: u32, fingerprint: u64, reply: Option<Bytes>) {
-        self.slot(slot).finished = Some(Finished {
+        self.cached_bytes += reply.as_ref().map_or(0, Bytes::len);
+        let before = self.slot(slot).finished.replace(Finished {
             sequence,
             fingerprint,
             reply,
         });
+        self.cached_bytes -= before
+            .and_then(|it| it.reply)
+            .map_or(0, |reply| reply.len());
+    }
+
+    /// The length of all the replies that are kept.
+    pub fn cached_bytes(&self) -> usize {
+        self.cached_bytes
     }
 
     pub fn limits(&self) -> &ChannelAttrs {
@@ -269,16 +280,8 @@ impl Slots {
             ..
         }) = self.end(args)
         {
-            let finished = Some(Finished {
-                sequence,
-                fingerprint,
-                reply,
-            });
-            *self.slot(args.slot) = Slot {
-                finished,
-                running: None,
-                may_jump: false,
-            };
+            self.restore(args.slot, sequence, fingerprint, reply);
+            self.slot(args.slot).may_jump = false;
         }
     }
 

@@ -7,15 +7,17 @@ mod copies;
 mod damage;
 mod fencing;
 mod legacy;
+mod many_files;
 mod membership;
 mod monitoring;
 mod movement;
 mod nfs;
 mod protocol;
 mod replay;
+mod sharing;
 mod status;
 mod transfer;
 mod up;
 
-/// What `movement` divides its sizes by.
+/// What `movement` and `many_files` divide their sizes by.
 const SHRINK: usize = 64;

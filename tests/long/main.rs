@@ -8,7 +8,12 @@ mod failover;
 mod legacy;
 #[path = "../cluster/movement.rs"]
 mod movement;
+#[path = "../root/overfill.rs"]
+mod overfill;
 
-/// What `movement` divides its sizes by.
+/// What `movement` and `many_files` divide their sizes by.
 const SHRINK: usize = 1;
 mod install;
+mod limits;
+#[path = "../cluster/many_files.rs"]
+mod many_files;

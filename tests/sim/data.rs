@@ -56,7 +56,7 @@ impl Ds {
         );
         *self.node.lock() = Some(node.clone());
         let door = node.clone();
-        let serve_nfs = move |socket, endpoints| drop(door.serve_nfs(socket, endpoints));
+        let serve_nfs = move |socket, endpoints| door.serve_nfs(socket, endpoints);
         self.world
             .network
             .listen(&machine, node.routes(), serve_nfs);

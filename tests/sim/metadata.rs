@@ -124,6 +124,8 @@ impl Mds {
                 lease: LEASE,
                 layouts: true,
                 delegations: true,
+                lookup_groups: false,
+                owner_domain: None,
             },
             data: DataSettings {
                 groups_per_server: 2,

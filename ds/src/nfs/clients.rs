@@ -1,15 +1,16 @@
 //! Client ids and sessions on a data server (RFC 5661, sections 18.35 to 18.37 and 18.50).
 //!
-//! They hold no state of value, so they never expire: when there are too many, the least recently
-//! used goes, and its client makes a new one.
+//! They hold no state of value, so they never expire: when there are too many, the host that has
+//! most loses its least recently used, and that client makes a new one.
 
 use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
 
 use bytes::Bytes;
-use hashlink::LinkedHashMap;
+use hashlink::LinkedHashSet;
 use parking_lot::Mutex;
 use weft_proto::{
     env::Env,
+    net,
     nfs4::{
         CreateSessionArgs, CreateSessionRes, ExchangeIdArgs, SessionId, Status, Verifier, exchange,
         session_flag,
@@ -55,11 +56,12 @@ impl Session {
     }
 }
 
-/// An address, an owner, and the principal that protects it.
-type Name = (IpAddr, Bytes, Option<String>);
+/// An address, an owner, the principal that protects it, and whether its port is privileged.
+type Name = (IpAddr, Bytes, Option<String>, bool);
 
 struct Client {
-    /// A client cannot disturb one at another address, or a protected one, by giving its owner.
+    /// A client cannot disturb one at another address, a protected one or root's, by giving its
+    /// owner.
     name: Name,
     verifier: Verifier,
     /// The last CREATE_SESSION. The client is confirmed once there is one.
@@ -70,8 +72,9 @@ struct Client {
 
 #[derive(Default)]
 pub(super) struct Clients {
-    /// The least recently used first.
-    by_id: LinkedHashMap<u64, Client>,
+    by_id: BTreeMap<u64, Client>,
+    /// Each host's clients, the least recently used first.
+    by_host: BTreeMap<IpAddr, LinkedHashSet<u64>>,
     by_name: BTreeMap<Name, u64>,
 }
 
@@ -99,7 +102,13 @@ impl Clients {
         }
         let (address, machine) = (call.connection.peer().ip(), args.protect.machine(call)?);
         // A copy, so as not to keep the whole request's buffer.
-        let name = (address, Bytes::copy_from_slice(&args.owner.id), machine);
+        let owner = Bytes::copy_from_slice(&args.owner.id);
+        let name = (
+            address,
+            owner,
+            machine,
+            net::is_privileged(call.connection.peer()),
+        );
         let known = self.by_name.get(&name).copied();
         let confirmed = known
             .and_then(|id| Some((id, self.by_id.get(&id)?)))
@@ -113,13 +122,12 @@ impl Clients {
             None if is_update => return Err(Status::NoEnt),
             _ => {}
         }
-        let is_full = self.by_id.len() >= CLIENTS_MAX;
-        let oldest = self.by_id.front().map(|(&id, _)| id).filter(|_| is_full);
-        if let Some(id) = known.or(oldest) {
+        if let Some(id) = known.or_else(|| self.surplus()) {
             self.forget(id);
         }
         let id = env.random();
         self.by_name.insert(name.clone(), id);
+        self.by_host.entry(address).or_default().insert(id);
         let client = Client {
             name,
             verifier: args.owner.verifier,
@@ -137,10 +145,7 @@ impl Clients {
         call: &Call,
         args: &CreateSessionArgs,
     ) -> Result<CreateSessionRes, Status> {
-        let client = self
-            .by_id
-            .to_back(&args.client)
-            .ok_or(Status::StaleClientId)?;
+        let client = self.touch(args.client).ok_or(Status::StaleClientId)?;
         call.require_machine(client.name.2.as_deref())?;
         if let Some(created) = client.created.filter(|it| it.sequence == args.sequence) {
             if let Ok(session) = self.session(&created.session) {
@@ -180,7 +185,7 @@ impl Clients {
     }
 
     pub fn session(&mut self, id: &SessionId) -> Result<Arc<Session>, Status> {
-        let client = self.by_id.to_back(&client_of(id));
+        let client = self.touch(client_of(id));
         let session = client.and_then(|client| client.sessions.iter().find(|it| it.0 == *id));
         Ok(session.ok_or(Status::BadSession)?.1.clone())
     }
@@ -203,9 +208,27 @@ impl Clients {
         Ok(())
     }
 
+    fn touch(&mut self, id: u64) -> Option<&mut Client> {
+        let client = self.by_id.get_mut(&id)?;
+        self.by_host.get_mut(&client.name.0)?.to_back(&id);
+        Some(client)
+    }
+
+    /// The client that must go before there is another, if any must.
+    fn surplus(&self) -> Option<u64> {
+        let hosts = (self.by_id.len() >= CLIENTS_MAX).then(|| self.by_host.values())?;
+        hosts.max_by_key(|ids| ids.len())?.front().copied()
+    }
+
     fn forget(&mut self, id: u64) {
         if let Some(client) = self.by_id.remove(&id) {
             self.by_name.remove(&client.name);
+            if let Some(ids) = self.by_host.get_mut(&client.name.0)
+                && ids.remove(&id)
+                && ids.is_empty()
+            {
+                self.by_host.remove(&client.name.0);
+            }
         }
     }
 }

@@ -38,6 +38,7 @@ impl Access<'_> {
             address: self.call.connection.peer().ip(),
             privileged_port: net::is_privileged(self.call.connection.peer()),
             security: self.call.security,
+            uid: self.call.credential.uid(),
             handle: (self.handle[..].try_into()).map_err(|_| Error::Refused(Status::BadHandle))?,
             stateid: stateid.map(|it| it.other),
         };
@@ -46,6 +47,7 @@ impl Access<'_> {
             holder,
             owner: &self.session.owner,
             verifier: self.session.verifier,
+            user: self.call.credential.user(),
             write_end,
         };
         self.core.permit(&claim).await

@@ -45,6 +45,10 @@ impl rpc::Service for Service {
         (program == nfs4::PROGRAM).then_some(nfs4::VERSION..=nfs4::VERSION)
     }
 
+    fn reply_bytes(&self, _: rpc::Procedure, arguments: Bytes) -> usize {
+        nfs4::reply_bytes(arguments)
+    }
+
     async fn call(&self, call: Call) -> Outcome {
         if call.procedure.number != nfs4::COMPOUND {
             return Outcome::Refuse(Refusal::ProcedureUnavailable);

@@ -127,8 +127,13 @@ impl Exports {
     }
 
     fn index(&mut self) {
-        let rules = self.junctions.values().flat_map(|junction| &junction.rules);
-        let open = rules.filter(|rule| rule.access != Access::Denied);
+        // A stored rule hides the built-in one for the same network, which follows it.
+        let same = |a: &Arc<Rule>, b: &Arc<Rule>| a.network == b.network;
+        let rules = self
+            .junctions
+            .values()
+            .flat_map(|it| it.rules.chunk_by(same));
+        let open = (rules.map(|same| &same[0])).filter(|rule| rule.access != Access::Denied);
         self.admitted = IpNet::aggregate(&open.map(|rule| rule.network).collect());
         self.nearest.clear();
     }

@@ -10,8 +10,12 @@ use weft_proto::{
     xdr::Encoder,
 };
 
-use super::set_attributes::{self as set, Wanted};
+use super::{
+    owner_names::OwnerNames,
+    set_attributes::{self as set, Wanted},
+};
 use crate::{
+    accounts::Id,
     fs::{
         Flags, Inode, Kind, MAX_FILE_BYTES, Policy, Time,
         acl::{Acl, Inherit, Who},
@@ -53,6 +57,7 @@ const PAGE_BYTES: u32 = 4096;
 pub(super) struct Source<'a, 's, 't> {
     pub(super) step: &'a Step<'s, 't>,
     pub(super) inode: &'a Inode,
+    pub(super) names: &'a OwnerNames,
     pub(super) minor_version: u32,
     pub(super) error: Status,
 }
@@ -115,8 +120,8 @@ static TABLE: &[Attribute] = &table! {
     MODE: get(|s| s.inode.mode), set(set::mode);
     NO_TRUNC: get(|_| true);
     NUMLINKS: get(|s| s.inode.links);
-    OWNER: get(|s| number(s.inode.uid)), set(set::owner);
-    OWNER_GROUP: get(|s| number(s.inode.gid)), set(set::group);
+    OWNER: get(|s| s.names.of(Id::User(s.inode.uid))), set(set::owner);
+    OWNER_GROUP: get(|s| s.names.of(Id::Group(s.inode.gid))), set(set::group);
     QUOTA_AVAIL_HARD: get(|s| s.room().bytes.available);
     QUOTA_AVAIL_SOFT: get(|s| s.room().bytes.available);
     QUOTA_USED: get(|s| s.room().quota_used);
@@ -202,21 +207,22 @@ pub(super) fn readable(asked: Bitmap, minor_version: u32) -> Result<Bitmap, Stat
     }
 }
 
-/// What a client asks to set.
-pub(super) fn wanted(fattr: &Fattr, minor_version: u32) -> Result<Wanted, Status> {
+/// The values that a client asks to set.
+pub(super) fn given(fattr: &Fattr, minor_version: u32) -> Result<Attrs, Status> {
     if !(fattr.mask - supported(minor_version)).is_empty() {
         return Err(Status::AttrNotSupp);
     }
     if !(fattr.mask - MASKS.1).is_empty() {
         return Err(Status::Inval);
     }
-    let (attrs, mut wanted) = (Attrs::decode(fattr)?, Wanted::default());
-    for set in fattr
-        .mask
-        .iter()
-        .filter_map(|number| TABLE[number as usize].set)
-    {
-        set(&attrs, &mut wanted)?;
+    Attrs::decode(fattr)
+}
+
+/// What the values that [`given`] gave for a mask come to.
+pub(super) fn wanted(mask: Bitmap, attrs: &Attrs) -> Result<Wanted, Status> {
+    let mut wanted = Wanted::default();
+    for set in mask.iter().filter_map(|number| TABLE[number as usize].set) {
+        set(attrs, &mut wanted)?;
     }
     Ok(wanted)
 }
@@ -270,7 +276,8 @@ impl Source<'_, '_, '_> {
             mask: ace.mask,
             who: match set::SPECIAL_NAMES.iter().find(|(who, _)| *who == ace.who()) {
                 Some((_, name)) => Bytes::from_static(name),
-                None => number(ace.id),
+                None if ace.who() == Who::Group => self.names.of(Id::Group(ace.id)),
+                None => self.names.of(Id::User(ace.id)),
             },
         });
         attr::Acl {
@@ -311,9 +318,4 @@ fn time(time: Time) -> nfs4::Time {
         seconds: time.seconds,
         nanos: time.nanoseconds,
     }
-}
-
-/// Owners go as numbers, which needs no id mapping on either side (RFC 5661, 5.9).
-fn number(id: u32) -> Bytes {
-    id.to_string().into()
 }

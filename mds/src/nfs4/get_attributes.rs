@@ -8,6 +8,7 @@ use weft_proto::{
 use super::{
     attributes::{self, Source, VOLATILE},
     compound::Compound,
+    owner_names::OwnerNames,
     status::{Answer, Outcome, require},
 };
 use crate::{fs::Inode, service::Step};
@@ -28,7 +29,11 @@ impl Compound {
         self.file()?;
         let wanted = attributes::readable(asked, self.request.minor_version)?;
         let inode = self.fresh_inode(step, wanted)?;
-        let (source, shown) = (self.source(step, &inode), self.shown(step, &inode, wanted));
+        let names = self.owner_names(step, [&inode], wanted)?;
+        let (source, shown) = (
+            self.source(step, &inode, &names),
+            self.shown(step, &inode, wanted),
+        );
         self.reply
             .push_with(OpCode::GetAttr, |out| source.encode(shown, out));
         Ok(Answer::Written)
@@ -41,7 +46,8 @@ impl Compound {
         require(!wanted.contains(attr::RDATTR_ERROR), Status::Inval)?;
         require(wanted == expected.mask, Status::AttrNotSupp)?;
         let mut actual = Encoder::new();
-        self.source(step, &self.fresh_inode(step, wanted)?)
+        let inode = self.fresh_inode(step, wanted)?;
+        self.source(step, &inode, &self.owner_names(step, [&inode], wanted)?)
             .encode_values(wanted, &mut actual);
         match (same, actual.into_bytes() == expected.values) {
             (true, true) => Ok(Res::Verify.into()),
@@ -67,10 +73,12 @@ impl Compound {
         &self,
         step: &'a Step<'s, 't>,
         inode: &'a Inode,
+        names: &'a OwnerNames,
     ) -> Source<'a, 's, 't> {
         Source {
             step,
             inode,
+            names,
             minor_version: self.request.minor_version,
             error: Status::Ok,
         }

@@ -11,6 +11,7 @@ mod layout;
 mod lock;
 mod names;
 mod open;
+mod owner_names;
 mod read_dir;
 mod security;
 mod sequence;

@@ -98,7 +98,8 @@ impl Compound {
             directory,
             name: &Name::new(args.name.clone())?,
         };
-        let (inode, change) = step.create(&self.caller, place, new, &self.initial(&args.attrs)?)?;
+        let (inode, change) =
+            step.create(&self.caller, place, new, &self.initial(step, &args.attrs)?)?;
         self.set_file(inode.id);
         Ok(Res::Create(CreateRes {
             change: change_info(change),

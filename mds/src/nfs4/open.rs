@@ -145,8 +145,11 @@ impl Compound {
             // RFC 5661, 18.16.3 forbids it on a pNFS metadata server.
             Some(CreateHow::Exclusive(_)) => return Err(Status::Inval.into()),
         };
-        let target =
-            step.find_or_create(&self.caller, place, Some((if_taken, &self.initial(attrs)?)))?;
+        let target = step.find_or_create(
+            &self.caller,
+            place,
+            Some((if_taken, &self.initial(step, attrs)?)),
+        )?;
         let set = match (target.created, target.truncate) {
             (true, _) => attrs.mask,
             (_, true) => Bitmap::of(&[weft_proto::nfs4::attr::SIZE]),

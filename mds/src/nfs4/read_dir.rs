@@ -67,6 +67,7 @@ impl Compound {
         if wanted.intersects(VOLATILE) {
             step.freshen(&self.caller, &mut inodes, Certainty::Available)?;
         }
+        let names = self.owner_names(step, &inodes, wanted)?;
 
         let (mut list, mut listed) = (Encoder::new(), 0);
         for ((cookie, entry), inode) in entries.iter().zip(&inodes) {
@@ -82,7 +83,7 @@ impl Compound {
             };
             Source {
                 error,
-                ..self.source(step, inode)
+                ..self.source(step, inode, &names)
             }
             .encode(shown, &mut list);
             if list.len() > budget {

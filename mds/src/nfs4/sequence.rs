@@ -96,6 +96,23 @@ impl Compound {
         match admission {
             Admission::InProgress(original) => return Ok(Some(Pause::Behind(original))),
             Admission::Replay(reply) => self.reply = Reply::resume(reply)?,
+            // The memory had no room for the reply, but a request that wrote has it in the tables.
+            Admission::Uncached
+                if let Some(stored) = SLOTS.get(step.txn, &(key, args.slot))
+                    && (stored.sequence_id, stored.fingerprint)
+                        == (args.sequence, shape.fingerprint)
+                    && !stored.reply.is_empty() =>
+            {
+                self.reply = Reply::resume(stored.reply)?;
+                if !stored.finished {
+                    while self.request.position() < self.reply.count()
+                        && self.request.next().is_some()
+                    {}
+                    if let Some(next) = self.request.peek() {
+                        self.reply.fail(next, Status::RetryUncachedRep);
+                    }
+                }
+            }
             Admission::Uncached => {
                 self.reply
                     .push(&Res::Sequence(session.slots.result(&args, load, flags)));
@@ -168,12 +185,7 @@ impl Compound {
         } else {
             None
         };
-        service.with_memory(|memory| {
-            memory.requests -= 1;
-            if let Some(session) = memory.sessions.get_mut(&session_key(args.session)) {
-                session.slots.finish(&args, reply);
-            }
-        });
+        service.with_memory(|memory| memory.finish(session_key(args.session), &args, reply));
     }
 
     fn reply_to_keep(&self) -> Option<Bytes> {

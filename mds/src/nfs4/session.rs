@@ -44,6 +44,7 @@ impl Compound {
             verifier: u64::from_be_bytes(owner.verifier),
             principal: self.principal(),
             address: self.call.connection.peer().ip().to_canonical().to_string(),
+            privileged_port: weft_proto::net::is_privileged(self.call.connection.peer()),
             minor_version: self.request.minor_version,
             ..Client::default()
         }
@@ -127,8 +128,9 @@ impl Compound {
             Status::Inval,
         )?;
         let (fore, back) = negotiate(&args.fore, &args.back)?;
+        let held = SESSIONS.all(step.txn, &client.id).len();
         require(
-            SESSIONS.all(step.txn, &client.id).len() < MAX_SESSIONS_PER_CLIENT,
+            held < MAX_SESSIONS_PER_CLIENT && step.memory.has_room_for_session(held),
             Status::NoSpc,
         )?;
 
@@ -201,7 +203,7 @@ impl Compound {
         });
         require(bound, Status::ConnNotBoundToSession)?;
         record.delete(step.txn);
-        step.memory.sessions.remove(&key);
+        step.memory.forget_session(key);
         Ok(Res::DestroySession.into())
     }
 

@@ -42,8 +42,7 @@ type Set = Result<(), Status>;
 impl Compound {
     pub(super) fn set_attr(&self, step: &mut Step<'_, '_>, args: &SetAttrArgs) -> Outcome {
         let file = self.file()?;
-        let Wanted { changes, delegated } =
-            attributes::wanted(&args.attrs, self.request.minor_version)?;
+        let Wanted { changes, delegated } = self.wanted(step, &args.attrs)?;
         require(changes.umask.is_none(), Status::Inval)?;
         // The stateid matters only to the size (RFC 5661, 8.2.6).
         let authority = if changes.size.is_some() {
@@ -60,10 +59,16 @@ impl Compound {
     }
 
     /// The attributes that a new object is to have.
-    pub(super) fn initial(&self, attrs: &Fattr) -> Outcome<Changes> {
-        let wanted = attributes::wanted(attrs, self.request.minor_version)?;
+    pub(super) fn initial(&self, step: &Step<'_, '_>, attrs: &Fattr) -> Outcome<Changes> {
+        let wanted = self.wanted(step, attrs)?;
         require(!attrs.mask.intersects(DELEGATED), Status::Inval)?;
         Ok(wanted.changes)
+    }
+
+    fn wanted(&self, step: &Step<'_, '_>, fattr: &Fattr) -> Outcome<Wanted> {
+        let mut attrs = attributes::given(fattr, self.request.minor_version)?;
+        self.number_owners(step, &mut attrs)?;
+        Ok(attributes::wanted(fattr.mask, &attrs)?)
     }
 }
 

@@ -61,6 +61,6 @@ async fn through(env: &Env, member: &str, from: IpAddr, to: SocketAddr) -> Optio
         Box::pin(client.dial(stream::iter([first]).chain(ReceiverStream::new(pieces))));
     let down = call.await.ok()?.into_inner();
     let (near, far) = tokio::io::duplex(BUFFER_BYTES);
-    env.spawn(relay::pump(far, up, down));
+    env.spawn(relay::pump(far, up, down, None));
     Some(Box::new(near))
 }

@@ -69,6 +69,10 @@ pub struct Config {
     /// Whether clients are given layouts. Without them, all I/O goes through the leader.
     pub layouts: bool,
     pub delegations: bool,
+    /// Whether a user's groups come from this machine's user database, and not from the call.
+    pub lookup_groups: bool,
+    /// With one, NFSv4 owners are `name@domain`.
+    pub owner_domain: Option<String>,
     /// Whether to answer on port 111, or else register with the machine's rpcbind, for NFSv3.
     pub portmap: bool,
     pub data: DataSettings,
@@ -113,6 +117,8 @@ impl Server {
                 lease: config.lease,
                 layouts: config.layouts,
                 delegations: config.delegations,
+                lookup_groups: config.lookup_groups,
+                owner_domain: config.owner_domain,
             },
             data: config.data,
             protection: config.protection,

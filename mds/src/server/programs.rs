@@ -2,6 +2,7 @@
 
 use std::{ops::RangeInclusive, sync::Arc};
 
+use bytes::Bytes;
 use weft_proto::{
     nfs3::{
         self as v3, mount,
@@ -47,6 +48,19 @@ impl rpc::Service for Programs {
             nlm::PROGRAM => Some(nlm::VERSION..=nlm::VERSION),
             monitor::PROGRAM => Some(monitor::VERSION..=monitor::VERSION),
             _ => None,
+        }
+    }
+
+    fn reply_bytes(&self, procedure: rpc::Procedure, arguments: Bytes) -> usize {
+        match (procedure.program, procedure.version) {
+            (v4::PROGRAM, v4::VERSION) => v4::reply_bytes(arguments),
+            (v3::PROGRAM, _) => match v3::Args::decode(procedure.number, arguments) {
+                Ok(Some(v3::Args::Read(args))) => args.count as usize,
+                Ok(Some(v3::Args::ReadDir(args))) => args.count as usize,
+                Ok(Some(v3::Args::ReadDirPlus(args))) => args.max_count as usize,
+                _ => 0,
+            },
+            _ => 0,
         }
     }
 

@@ -1,14 +1,14 @@
 //! What runs on a node while it leads. All of it starts afresh with each term and ends with it.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use tokio::sync::watch;
+use tokio::{sync::watch, time::timeout};
 use tonic::Status;
 use weft_proto::{
     control,
     env::{Env, Stream},
     id::Term,
-    rpc::{Connection, Endpoints, Protection},
+    rpc::{Connection, Endpoints, Gate, Protection},
 };
 
 use super::{floating, programs::Programs};
@@ -17,6 +17,10 @@ use crate::{
     replica::{Deposed, Leader},
     service::{self, Service},
 };
+
+/// Hosts that may use nothing share this many connections, each only long enough to be told so.
+const STRANGERS_MAX: usize = 64;
+const STRANGER_PATIENCE: Duration = Duration::from_secs(10);
 
 /// What a node does when it leads. See [`super::Config`].
 #[derive(Clone)]
@@ -33,6 +37,8 @@ pub(crate) struct Reign {
     pub fleet: Arc<Fleet>,
     pub service: Arc<Service>,
     programs: Arc<Programs>,
+    gate: Gate,
+    strangers: Gate,
     service_address: Option<SocketAddr>,
     protection: Protection,
 }
@@ -50,6 +56,8 @@ impl Reign {
         let service = service.await?;
         Ok(Self {
             programs: Programs::start(&service),
+            gate: Gate::new(&env),
+            strangers: Gate::with_places(&env, STRANGERS_MAX),
             service,
             env,
             leader,
@@ -61,7 +69,9 @@ impl Reign {
 
     /// Takes a connection that a client made to this machine.
     pub(super) fn accept(self: &Arc<Self>, stream: impl Stream, endpoints: Endpoints) {
-        if Some(endpoints.local) == self.service_address {
+        if Some(endpoints.local) == self.service_address
+            && !self.service.is_stranger(endpoints.peer.ip())
+        {
             let served = floating::serve(self.clone(), stream, endpoints);
             self.env
                 .spawn(async move { served.await.unwrap_or_default() });
@@ -70,16 +80,21 @@ impl Reign {
         }
     }
 
-    /// Serves an NFS connection until it or the term ends.
-    pub(super) fn serve(&self, stream: impl Stream, endpoints: Endpoints) -> Connection {
-        let front_end = self.programs.clone();
-        Connection::accept(
-            &self.env,
-            stream,
-            endpoints,
-            front_end,
-            self.protection.clone(),
-        )
+    /// Serves an NFS connection until it or the term ends, unless there are too many.
+    pub(super) fn serve(&self, stream: impl Stream, endpoints: Endpoints) -> Option<Connection> {
+        let (programs, protection) = (self.programs.clone(), self.protection.clone());
+        if !self.service.is_stranger(endpoints.peer.ip()) {
+            return self.gate.serve(stream, endpoints, programs, protection);
+        }
+        let connection = self
+            .strangers
+            .serve(stream, endpoints, programs, protection)?;
+        let doomed = connection.clone();
+        self.env.spawn(async move {
+            let _ = timeout(STRANGER_PATIENCE, doomed.closed()).await;
+            doomed.close();
+        });
+        Some(connection)
     }
 }
 

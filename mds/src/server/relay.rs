@@ -4,7 +4,7 @@
 //! go to whoever wins. A relayed one is closed when another term has a leader, and the client dials
 //! again at once. Closing sooner or more often would put Linux into its backoff.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, pin::pin, sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{
@@ -14,7 +14,7 @@ use futures_util::{
 };
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    sync::{Semaphore, mpsc},
+    sync::mpsc,
     time::{sleep, timeout},
 };
 use tokio_stream::wrappers::ReceiverStream;
@@ -27,12 +27,11 @@ use weft_proto::{
     },
     env::{Env, Stream},
     id::Term,
-    rpc::Endpoints,
+    rpc::{Endpoints, Gate, Place},
 };
 
 use super::{Reign, Reigns, reign::Seat};
 
-const HELD_MAX: usize = 4096;
 /// A held connection is closed after this long, since its client may have left.
 const HOLD_MAX: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -40,12 +39,17 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const BEGIN_WAIT: Duration = Duration::from_secs(1);
 const PIECE_BYTES_MIN: usize = 4 << 10;
 const PIECE_BYTES_MAX: usize = 256 << 10;
+/// What piles up here for a client that takes no replies: gRPC's window, and some pieces.
+const BACKLOG_BYTES: usize = 5 << 20;
+/// A client that takes longer than this over one piece is charged for that backlog.
+const PIECE_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Where NFS connections come in.
 pub(super) struct Door {
     env: Env,
     reigns: Reigns,
-    held: Arc<Semaphore>,
+    /// For the connections that are held or relayed. The leader has its own.
+    gate: Gate,
 }
 
 /// Where a connection went.
@@ -59,7 +63,7 @@ impl Door {
         Self {
             env: env.clone(),
             reigns,
-            held: Arc::new(Semaphore::new(HELD_MAX)),
+            gate: Gate::new(env),
         }
     }
 
@@ -67,21 +71,26 @@ impl Door {
         if let Ok(reign) = self.reigns.current() {
             return reign.accept(stream, endpoints);
         }
-        let Ok(place) = self.held.clone().try_acquire_owned() else {
-            return tracing::debug!(peer = %endpoints.peer, "too many connections await a leader");
+        let Some(place) = self.gate.admit(endpoints.peer.ip()) else {
+            return;
         };
-        let (env, reigns) = (self.env.clone(), self.reigns.clone());
-        self.env.spawn(async move {
-            let taken = timeout(HOLD_MAX, find_leader(&env, &reigns, endpoints)).await;
-            drop(place);
-            match taken {
+        let (env, reigns, displaced) = (self.env.clone(), self.reigns.clone(), place.displaced());
+        let carry = async move {
+            match timeout(HOLD_MAX, find_leader(&env, &reigns, endpoints)).await {
                 Ok(Taken::Here(reign)) => reign.accept(stream, endpoints),
                 Ok(Taken::Elsewhere(term, up, down)) => tokio::select! {
                     biased;
-                    () = pump(stream, up, *down) => {}
+                    () = pump(stream, up, *down, Some(place)) => {}
                     _ = reigns.after(Some(term)) => {}
                 },
                 Err(_) => {}
+            }
+        };
+        self.env.spawn(async move {
+            tokio::select! {
+                biased;
+                () = displaced => {}
+                () = carry => {}
             }
         });
     }
@@ -124,6 +133,7 @@ pub(super) async fn pump(
     stream: impl Stream,
     up: mpsc::Sender<RelayPiece>,
     down: Streaming<RelayPiece>,
+    place: Option<Place>,
 ) {
     let (reader, writer) = tokio::io::split(stream);
     let send = async move {
@@ -136,7 +146,7 @@ pub(super) async fn pump(
     };
     tokio::select! {
         biased;
-        _ = write_pieces(down, writer) => {}
+        _ = write_pieces(down, writer, place) => {}
         () = send => {}
     }
 }
@@ -160,9 +170,22 @@ fn read_pieces(reader: impl AsyncRead + Unpin + Send + 'static) -> BoxStream<'st
 async fn write_pieces(
     mut pieces: Streaming<RelayPiece>,
     mut writer: impl AsyncWrite + Unpin,
+    mut place: Option<Place>,
 ) -> io::Result<()> {
     while let Ok(Some(piece)) = pieces.message().await {
-        writer.write_all(&piece.data).await?;
+        let mut write = pin!(writer.write_all(&piece.data));
+        match (timeout(PIECE_PATIENCE, &mut write).await, &mut place) {
+            (Ok(written), _) => written?,
+            (Err(_), None) => write.await?,
+            (Err(_), Some(place)) => {
+                if !place.try_hold(BACKLOG_BYTES) {
+                    place.report_stall();
+                    return Err(io::ErrorKind::TimedOut.into());
+                }
+                write.await?;
+                place.hold_at_most(0);
+            }
+        }
     }
     writer.shutdown().await
 }
@@ -193,7 +216,7 @@ async fn endpoints(pieces: &mut Streaming<RelayPiece>) -> Result<Endpoints, Stat
 /// Writes the pieces to a stream until `env` stops, and gives what comes back.
 fn splice(env: &Env, pieces: Streaming<RelayPiece>, stream: impl Stream) -> Response<Pieces> {
     let (reader, writer) = tokio::io::split(stream);
-    env.spawn(async move { drop(write_pieces(pieces, writer).await) });
+    env.spawn(async move { drop(write_pieces(pieces, writer, None).await) });
     Response::new(read_pieces(reader).map(Ok).boxed())
 }
 

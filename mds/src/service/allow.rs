@@ -23,10 +23,15 @@ impl Default for Refusals {
 }
 
 impl Service {
+    /// Whether no rule lets a host use anything.
+    pub(crate) fn is_stranger(&self, host: IpAddr) -> bool {
+        !self.exports.lock().admits(host.to_canonical())
+    }
+
     /// Whether a host may use anything. If not, the log says how to admit it.
     pub(crate) fn admits(&self, host: IpAddr) -> bool {
         let host = host.to_canonical();
-        let is_admitted = self.exports.lock().admits(host);
+        let is_admitted = !self.is_stranger(host);
         if !is_admitted && self.is_refusal_news(host) {
             let network = IpNet::from(host);
             tracing::warn!(

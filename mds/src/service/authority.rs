@@ -52,23 +52,17 @@ impl Step<'_, '_> {
         if io == Share::WRITE {
             caller.require_writable()?;
         }
-        // With no open of its own to show, an owner may have opened the file before a chmod.
-        let require_user = || match caller.user.uid == inode.uid {
-            true => Ok(()),
-            false => self.require_permission(caller, inode, io),
-        };
         if let Authority::State(named) = authority {
             let state = self.state(caller, inode, named)?;
             // A client may read around a partial write under a write-only open (RFC 5661, 9.1.2).
             let permitted = state.access(self.txn)?.contains(io)
                 || io == Share::READ && self.require_permission(caller, inode, io).is_ok();
-            return match state.opener(self.txn) {
-                _ if !permitted => Err(Error::OpenMode.into()),
-                Some(uid) if uid != caller.user.uid => Ok(require_user()?),
-                _ => Ok(()),
-            };
+            if !permitted {
+                return Err(Error::OpenMode.into());
+            }
+            return Ok(self.require_user_of(&state, caller, inode, io)?);
         }
-        require_user()?;
+        self.require_user(caller, inode, io)?;
         let holdings = Holdings::load(self.txn, inode.id);
         if !matches!((authority, io), (Authority::Bypass, Share::READ)) {
             // A lock host's own I/O looks like anyone's, so its reservations stop only opens.
@@ -83,6 +77,33 @@ impl Step<'_, '_> {
             }
         }
         self.require_returned(caller, &holdings, io == Share::WRITE)
+    }
+
+    /// With no open of its own to show, an owner may have opened the file before a chmod.
+    fn require_user(&self, caller: &Caller, inode: &Inode, io: Share) -> Result<()> {
+        if caller.user.uid == inode.uid {
+            return Ok(());
+        }
+        self.require_permission(caller, inode, io)
+    }
+
+    /// An open serves the user who made it. A delegation serves all whom its client has checked,
+    /// except where that is not taken on trust: under Kerberos, and for one whom a rule squashes.
+    pub(super) fn require_user_of(
+        &self,
+        state: &State,
+        caller: &Caller,
+        inode: &Inode,
+        io: Share,
+    ) -> Result<()> {
+        let is_served = match state.opener(self.txn) {
+            Some(uid) => uid == caller.user.uid,
+            None => !caller.is_squashed() && !caller.entry.origin.security.flavor.is_kerberos(),
+        };
+        if is_served {
+            return Ok(());
+        }
+        self.require_user(caller, inode, io)
     }
 
     pub(super) fn require_permission(

@@ -18,7 +18,9 @@ use crate::{
     },
 };
 
-pub(crate) const MAX_CLIENTS: usize = 65_536;
+const MAX_CLIENTS: usize = 65_536;
+/// High, since all that come through one load balancer have its address.
+const MAX_CLIENTS_PER_HOST: usize = 16_384;
 
 /// How long a silent client's state is kept if nobody needs it.
 const COURTESY: Duration = Duration::from_secs(24 * 3600);
@@ -48,8 +50,13 @@ impl Step<'_, '_> {
             {
                 return Ok(known);
             }
-            // Under AUTH_SYS anybody can claim a name. Only its own host may restart a client.
-            Some(known) if known.address != newcomer.address && !known.is_authenticated() => {
+            // Under AUTH_SYS anybody can claim a name. Only its own host may restart a client,
+            // and only root there if the client is root's.
+            Some(known)
+                if (known.address != newcomer.address
+                    || known.privileged_port && !newcomer.privileged_port)
+                    && !known.is_authenticated() =>
+            {
                 Some(known)
             }
             _ => None,
@@ -60,7 +67,16 @@ impl Step<'_, '_> {
         {
             return Err(Error::ClientInUse);
         }
-        if self.memory.leases.len() >= MAX_CLIENTS {
+        let host = newcomer.address.parse().ok();
+        let of_host = self.memory.clients_at(host);
+        if self.memory.leases.len() >= MAX_CLIENTS || of_host >= MAX_CLIENTS_PER_HOST {
+            if host.is_some_and(|host| self.service.is_refusal_news(host)) {
+                tracing::warn!(
+                    "refused a new client at {}: the limit is {MAX_CLIENTS_PER_HOST} for a host and \
+                     {MAX_CLIENTS} in all; `weft clients` lists them",
+                    newcomer.address
+                );
+            }
             return Err(Error::Delay);
         }
         if let Some(known) = usurped {
@@ -70,7 +86,7 @@ impl Step<'_, '_> {
         if let Some(replaced) = client::introduce(self.txn, &newcomer) {
             self.memory.forget_client(replaced);
         }
-        self.memory.renew(newcomer.id, self.uptime);
+        self.memory.enrol(&newcomer, self.uptime);
         Ok(newcomer)
     }
 
@@ -129,7 +145,8 @@ impl Step<'_, '_> {
         else {
             return;
         };
-        let crowded = self.memory.leases.len() > MAX_CLIENTS / 2;
+        let crowded = self.memory.leases.len() > MAX_CLIENTS / 2
+            || self.memory.clients_at(lease.host) > MAX_CLIENTS_PER_HOST / 2;
         let courtesy = match Totals::of(self.txn, id).states() {
             1.. if client.lock_host => return,
             _ if !client.confirmed || crowded => Duration::ZERO,
@@ -156,10 +173,9 @@ impl Service {
                     if restored || client.evicted {
                         step.evict(client, "the cluster was restored from a backup");
                     } else {
-                        let lease = step.memory.leases.entry(id).or_default();
-                        lease.endless = client.lock_host;
-                        (lease.renewed, lease.has_revoked) =
-                            (step.uptime, REVOKED.any(step.txn, &id));
+                        let lease = step.memory.enrol(&client, step.uptime);
+                        (lease.endless, lease.has_revoked) =
+                            (client.lock_host, REVOKED.any(step.txn, &id));
                     }
                 }
                 last

@@ -41,6 +41,7 @@ pub(crate) trait Request {
 impl Service {
     /// Returns when the reply may leave: every step has committed and every fence has been made.
     pub(crate) async fn drive(self: &Arc<Self>, request: &mut impl Request) -> Result<(), Deposed> {
+        self.look_up_groups(request.waiter().0).await;
         self.leader.room().await;
         let mut tickets: Vec<Ticket> = Vec::new();
         loop {

@@ -41,6 +41,8 @@ pub(super) struct Entry {
     judged: Option<(u64, Option<FileId>)>,
     /// Who the caller is, while a rule makes it somebody else.
     unsquashed: Option<User>,
+    /// The caller's groups were to be looked up, and could not be.
+    pub(super) lacks_groups: bool,
 }
 
 impl Entry {
@@ -50,6 +52,7 @@ impl Entry {
             standing: Standing::Refused(Error::Access),
             judged: None,
             unsquashed: None,
+            lacks_groups: false,
         }
     }
 }
@@ -73,6 +76,10 @@ impl Caller {
         }
     }
 
+    pub(super) fn is_squashed(&self) -> bool {
+        self.entry.unsquashed.is_some()
+    }
+
     fn host(&self) -> IpAddr {
         self.entry.origin.host
     }
@@ -81,6 +88,9 @@ impl Caller {
 impl Step<'_, '_> {
     /// Makes the caller what the rules make it at a file.
     pub(crate) fn enter(&self, caller: &mut Caller, file: FileId) -> Outcome<()> {
+        if caller.entry.lacks_groups {
+            return Err(Error::Delay.into());
+        }
         let version = self.service.exports_version.load(Relaxed);
         let is_known = |(judged, at): (u64, Option<FileId>)| {
             judged == version && at.is_none_or(|at| at == file)
@@ -346,6 +356,14 @@ impl Step<'_, '_> {
             self.fence(file);
         }
         Ok(())
+    }
+
+    /// Lets the rules of its other names take hold of a file that has lost one.
+    pub(super) fn note_unlinked(&mut self, inode: &Inode) {
+        if inode.links > 0 && !self.service.exports.lock().is_flat() {
+            self.service.exports_version.fetch_add(1, Relaxed);
+            self.fence(inode.id);
+        }
     }
 
     /// Notes which exports a file with no name belongs to, since its directory may go before it.

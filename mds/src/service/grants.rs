@@ -5,15 +5,15 @@ use weft_proto::{
     control::v1::{self, grants_server::Grants},
     id::{DsId, FileId},
     nfs4::{Stateid, Status},
-    rpc::Security,
+    rpc::{Flavor, Security},
 };
 
-use super::{Caller, Step, Stop, rounds::Targets, state_of};
+use super::{Caller, Step, rounds::Targets, state_of};
 use crate::{
     data,
     error::Error,
     exports::Origin,
-    fs::User,
+    fs::{Inode, User},
     nfs4::status_of,
     server::Reigns,
     state::{ClientId, Holdings, Share, State, client},
@@ -29,7 +29,12 @@ impl Grants for GrantsService {
         request: Request<v1::GrantRequest>,
     ) -> tonic::Result<Response<v1::GrantReply>> {
         let service = &self.0.current()?.service;
-        let (decision, ticket) = service.step(|step| step.grant(request.get_ref()))?;
+        let request = request.get_ref();
+        let mut caller = caller_of(request).ok_or_else(|| {
+            tonic::Status::invalid_argument("the client's address or security is malformed")
+        })?;
+        service.look_up_groups(&mut caller).await;
+        let (decision, ticket) = service.step(|step| step.grant(request, caller))?;
         let reply = decision.unwrap_or_else(|status| v1::GrantReply {
             status: status.into(),
             ..Default::default()
@@ -67,54 +72,96 @@ impl Grants for GrantsService {
     }
 }
 
-impl Step<'_, '_> {
-    /// Applies the exports to a data server's client, as if it had come here. Which user it acts
-    /// for was checked when it got its stateid.
-    fn enter_for(&self, request: &v1::GrantRequest, file: FileId) -> Result<Caller, Error> {
-        let host: std::net::IpAddr = request.client_address.parse().map_err(|_| Error::Access)?;
-        let origin = Origin {
-            host: host.to_canonical(),
-            privileged_port: request.privileged_port,
-            security: Security::from_bits(request.security).ok_or(Error::Access)?,
-        };
-        let mut caller = Caller::new(User::NOBODY, origin);
-        self.enter(&mut caller, file)
-            .map_err(Stop::without_waiting)?;
-        if request.write {
-            caller.require_writable()?;
-        }
-        Ok(caller)
-    }
+/// A data server's client, as if it had come here.
+fn caller_of(request: &v1::GrantRequest) -> Option<Caller> {
+    let origin = Origin {
+        host: request
+            .client_address
+            .parse::<std::net::IpAddr>()
+            .ok()?
+            .to_canonical(),
+        privileged_port: request.privileged_port,
+        security: Security::from_bits(request.security)?,
+    };
+    let user = match origin.security.flavor {
+        Flavor::None => User::NOBODY,
+        _ => User {
+            uid: request.uid,
+            gid: request.gid,
+            groups: request.groups.clone(),
+        },
+    };
+    Some(Caller::new(user, origin))
+}
 
+impl Step<'_, '_> {
     /// The client that a data server's client says that it is. Anybody can guess a client's name,
-    /// so one at another address must know its verifier too.
+    /// so one at another address, or without the privilege that the client had, must know its
+    /// verifier too.
     fn claimant(&self, request: &v1::GrantRequest, caller: &Caller) -> Option<ClientId> {
         let client = client::confirmed(self.txn, &request.client_owner)?;
         let is_same = client.verifier == request.client_verifier
-            || client.address.parse() == Ok(caller.entry.origin.host);
+            || client.address.parse() == Ok(caller.entry.origin.host)
+                && client.privileged_port <= request.privileged_port;
         is_same.then_some(client.id)
     }
 
-    pub(crate) fn grant(&mut self, request: &v1::GrantRequest) -> Result<v1::GrantReply, Status> {
+    /// What a state lets the caller do, which for a WRITE must include that.
+    fn granted_access(
+        &self,
+        state: &State,
+        caller: &Caller,
+        inode: &Inode,
+        io: Share,
+    ) -> Result<Share, Error> {
+        let mut access = state.access(self.txn)?;
+        if io == Share::WRITE && !access.contains(io) {
+            return Err(Error::OpenMode);
+        }
+        self.require_user_of(state, caller, inode, io)?;
+        // A grant for writing serves reads too, unless it says otherwise.
+        if self
+            .require_user_of(state, caller, inode, Share::READ)
+            .is_err()
+        {
+            access.remove(Share::READ);
+        }
+        Ok(access)
+    }
+
+    fn grant(
+        &mut self,
+        request: &v1::GrantRequest,
+        mut caller: Caller,
+    ) -> Result<v1::GrantReply, Status> {
         let file = self.service.file_of(&request.handle)?;
-        let caller = self.enter_for(request, file).map_err(status_of)?;
+        (self.enter(&mut caller, file)).map_err(|stop| status_of(stop.without_waiting()))?;
+        if request.write {
+            caller.require_writable().map_err(status_of)?;
+        }
         let mut inode = self.inode(file).map_err(status_of)?;
         let client = self.claimant(request, &caller).ok_or(Status::BadStateid)?;
-        let access = if request.stateid.is_empty() {
-            Share::empty()
+        let state = if request.stateid.is_empty() {
+            None
         } else {
             let other = request.stateid[..]
                 .try_into()
                 .map_err(|_| Status::BadStateid)?;
             let named = state_of(client, &Stateid { seqid: 0, other }).ok_or(Status::BadStateid)?;
-            let state = State::of_file(self.txn, client, inode.id, named.id);
-            state
-                .and_then(|state| state.access(self.txn))
-                .map_err(status_of)?
+            Some(State::of_file(self.txn, client, inode.id, named.id).map_err(status_of)?)
         };
-        if request.write && !access.contains(Share::WRITE) {
-            return Err(Status::OpenMode);
-        }
+        let io = if request.write {
+            Share::WRITE
+        } else {
+            Share::READ
+        };
+        let access = match &state {
+            Some(state) => self
+                .granted_access(state, &caller, &inode, io)
+                .map_err(status_of)?,
+            None if request.write => return Err(Status::OpenMode),
+            None => Share::empty(),
+        };
         let holdings = Holdings::load(self.txn, inode.id);
         let layout = holdings.layout_of(client).filter(|(state, layout)| {
             !state.revoked && (!request.write || layout.writes() && inode.privilege_bits() == 0)

@@ -2,10 +2,12 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
     sync::Arc,
     time::Duration,
 };
 
+use bytes::Bytes;
 use hashlink::LruCache;
 use weft_proto::{
     id::FileId,
@@ -18,7 +20,7 @@ use super::{backchannel::CallbackSlot, replies::Rings};
 use crate::{
     data::Exposure,
     state::{
-        ClientId, StateId,
+        Client, ClientId, StateId,
         session::{Limits, Progress, SESSIONS, SLOTS, Session, SessionKey, SessionNumber},
     },
     store::Txn,
@@ -30,9 +32,20 @@ const MAX_CONTENDED_FILES: usize = 16_384;
 /// How many of a session's connections are remembered, for each direction.
 const MAX_SESSION_CONNECTIONS: usize = 64;
 
+/// Beyond half of this, only a client with fewer than [`SESSIONS_WHEN_CROWDED`] gets another.
+const MAX_SESSIONS: usize = 131_072;
+const SESSIONS_WHEN_CROWDED: usize = 2;
+
+/// What the replies in all slots may come to. Beyond it, a resend is answered from the tables.
+const MAX_CACHED_REPLY_BYTES: usize = 128 << 20;
+
 pub(crate) struct Memory {
     /// One for each client that has not been evicted.
     pub(crate) leases: BTreeMap<ClientId, Lease>,
+    /// How many of those each host has.
+    hosts: BTreeMap<Option<IpAddr>, usize>,
+    /// The length of the replies that the sessions' slots hold.
+    cached_reply_bytes: usize,
     /// The sessions that have been used in this term.
     pub(crate) sessions: BTreeMap<SessionKey, LiveSession>,
     /// How many requests hold a slot.
@@ -55,6 +68,8 @@ pub(crate) struct Memory {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Lease {
     pub(crate) renewed: Duration,
+    /// Where the client came from.
+    pub(super) host: Option<IpAddr>,
     /// The client is a lock host, which has no way to renew.
     pub(super) endless: bool,
     /// The client has yet to acknowledge a revoked delegation.
@@ -148,8 +163,8 @@ impl LiveSession {
         }
     }
 
-    /// A session that an earlier leader served.
-    fn inherited(txn: &Txn<'_>, record: &Session) -> Self {
+    /// A session that an earlier leader served, with as many of its replies as fit in `room`.
+    fn inherited(txn: &Txn<'_>, record: &Session, room: usize) -> Self {
         let mut session = Self {
             slots: Slots::inherited(record.fore.into()),
             ..Self::new(record)
@@ -161,7 +176,8 @@ impl LiveSession {
                 ..
             } = progress;
             if progress.reply.is_empty() || progress.finished && progress.fences.is_empty() {
-                let reply = Some(progress.reply).filter(|reply| !reply.is_empty());
+                let room = room - session.slots.cached_bytes();
+                let reply = Some(progress.reply).filter(|reply| (1..=room).contains(&reply.len()));
                 session.slots.restore(slot, sequence_id, fingerprint, reply);
             } else {
                 // The resend must count as new, so that it runs from where this one stopped.
@@ -179,6 +195,8 @@ impl Memory {
     pub(super) fn new() -> Self {
         Self {
             leases: BTreeMap::new(),
+            hosts: BTreeMap::new(),
+            cached_reply_bytes: 0,
             sessions: BTreeMap::new(),
             requests: 0,
             replies: Rings::default(),
@@ -198,8 +216,34 @@ impl Memory {
         match self.sessions.entry(key) {
             Entry::Occupied(live) => Some(live.into_mut()),
             Entry::Vacant(place) => {
-                Some(place.insert(LiveSession::inherited(txn, &SESSIONS.get(txn, &key)?)))
+                let room = MAX_CACHED_REPLY_BYTES.saturating_sub(self.cached_reply_bytes);
+                let session = LiveSession::inherited(txn, &SESSIONS.get(txn, &key)?, room);
+                self.cached_reply_bytes += session.slots.cached_bytes();
+                Some(place.insert(session))
             }
+        }
+    }
+
+    /// Ends a request on its slot, which keeps the reply if there is room.
+    pub(crate) fn finish(&mut self, key: SessionKey, args: &SequenceArgs, reply: Option<Bytes>) {
+        self.requests -= 1;
+        if let Some(LiveSession { slots, .. }) = self.sessions.get_mut(&key) {
+            let others = self.cached_reply_bytes - slots.cached_bytes();
+            let has_room = self.cached_reply_bytes < MAX_CACHED_REPLY_BYTES;
+            slots.finish(args, reply.filter(|_| has_room));
+            self.cached_reply_bytes = others + slots.cached_bytes();
+        }
+    }
+
+    /// Whether a client that has this many sessions may have another.
+    pub(crate) fn has_room_for_session(&self, held: usize) -> bool {
+        let is_crowded = self.sessions.len() >= MAX_SESSIONS / 2;
+        self.sessions.len() < MAX_SESSIONS && (!is_crowded || held < SESSIONS_WHEN_CROWDED)
+    }
+
+    pub(crate) fn forget_session(&mut self, key: SessionKey) {
+        if let Some(session) = self.sessions.remove(&key) {
+            self.cached_reply_bytes -= session.slots.cached_bytes();
         }
     }
 
@@ -216,6 +260,19 @@ impl Memory {
             .any(|(_, session)| session.back.newest().is_some())
     }
 
+    /// Starts a client's lease.
+    pub(super) fn enrol(&mut self, client: &Client, now: Duration) -> &mut Lease {
+        let host = client.address.parse().ok();
+        *self.hosts.entry(host).or_default() += 1;
+        let lease = self.leases.entry(client.id).or_default();
+        (lease.host, lease.renewed) = (host, now);
+        lease
+    }
+
+    pub(super) fn clients_at(&self, host: Option<IpAddr>) -> usize {
+        self.hosts.get(&host).copied().unwrap_or(0)
+    }
+
     pub(crate) fn renew(&mut self, client: ClientId, now: Duration) -> Lease {
         let lease = self.leases.entry(client).or_default();
         lease.renewed = now;
@@ -225,8 +282,15 @@ impl Memory {
     pub(super) fn forget_client(&mut self, client: ClientId) {
         let sessions: Vec<SessionKey> = self.sessions_of(client).map(|(key, _)| *key).collect();
         for key in sessions {
-            self.sessions.remove(&key);
+            self.forget_session(key);
         }
-        self.leases.remove(&client);
+        if let Some(lease) = self.leases.remove(&client)
+            && let Some(count) = self.hosts.get_mut(&lease.host)
+        {
+            *count -= 1;
+            if *count == 0 {
+                self.hosts.remove(&lease.host);
+            }
+        }
     }
 }

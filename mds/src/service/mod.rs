@@ -6,6 +6,7 @@
 //! one restarts every lease, and finds unfinished recalls, evictions and deletions in the tables.
 
 mod access;
+mod accounts;
 mod allow;
 mod attributes;
 mod authority;
@@ -71,6 +72,7 @@ pub(crate) use self::{
 };
 use self::{memory::Memory, step::Effect};
 use crate::{
+    accounts::Accounts,
     exports::Exports,
     fleet::Fleet,
     fs::{Moment, volume},
@@ -89,6 +91,8 @@ pub struct Settings {
     pub lease: Duration,
     pub layouts: bool,
     pub delegations: bool,
+    pub lookup_groups: bool,
+    pub owner_domain: Option<String>,
 }
 
 pub(crate) struct Service {
@@ -99,6 +103,7 @@ pub(crate) struct Service {
     pub(crate) metrics: Metrics,
     this: Weak<Self>,
     handle_key: HandleKey,
+    accounts: Accounts,
     /// Locked before a transaction begins, never inside one.
     memory: Mutex<Memory>,
     /// Locked last, and changed only inside a step.
@@ -140,6 +145,7 @@ impl Service {
             metrics: Metrics::default(),
             this: this.clone(),
             handle_key: HandleKey(key),
+            accounts: Accounts::of_system(&env),
             memory: Mutex::new(Memory::new()),
             exports: Mutex::new(exports),
             exports_version: AtomicU64::new(0),

@@ -63,6 +63,7 @@ impl Step<'_, '_> {
             namespace::remove(step.txn, place, &caller.user, step.now)
         })?;
         self.reap(&inode)?;
+        self.note_unlinked(&inode);
         Ok(change)
     }
 
@@ -88,7 +89,9 @@ impl Step<'_, '_> {
             namespace::rename(step.txn, from, to, &caller.user, step.now)
         })?;
         if let Some(replaced) = renamed.replaced {
-            self.reap(&self.inode(replaced)?)?;
+            let replaced = self.inode(replaced)?;
+            self.reap(&replaced)?;
+            self.note_unlinked(&replaced);
         }
         self.note_moved(renamed.moved, from.directory, to.directory)?;
         Ok(renamed)

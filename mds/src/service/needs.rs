@@ -111,6 +111,10 @@ impl Service {
                 let reclaimed = timeout(ANSWER_PATIENCE, self.reclaim(&files)).await;
                 reclaimed.map_or(Ok(Err(Error::Delay)), |done| done.map(Ok))
             }
+            Need::Accounts(questions) => {
+                self.answer(questions, caller).await;
+                Ok(Ok(()))
+            }
             Need::Gone(states) => {
                 // Their holders may write until then.
                 caller.forget();

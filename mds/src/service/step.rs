@@ -10,6 +10,7 @@ use weft_proto::{id::FileId, rpc::Call};
 
 use super::{Service, entry::Entry, memory::Memory};
 use crate::{
+    accounts::{Answer, Question},
     error::Error,
     exports::Origin,
     fs::{Inode, Moment, User},
@@ -50,6 +51,8 @@ pub(crate) enum Need {
     Gone(Vec<(FileId, StateId)>),
     /// What these files have reserved of a quota and not used must be taken back.
     Unreserved(Vec<FileId>),
+    /// The user database must be asked.
+    Accounts(Vec<Question>),
 }
 
 /// What to do when those who know a file's size and times do not answer.
@@ -94,6 +97,7 @@ pub(crate) struct Caller {
     pub(super) learned: BTreeMap<FileId, Learned>,
     pub(super) entry: Entry,
     pub(super) has_reclaimed: bool,
+    pub(super) answers: BTreeMap<Question, Answer>,
 }
 
 impl Caller {
@@ -110,6 +114,7 @@ impl Caller {
         Self {
             entry: Entry::new(origin),
             has_reclaimed: false,
+            answers: BTreeMap::new(),
             user,
             client: None,
             learned: BTreeMap::new(),

@@ -64,6 +64,9 @@ pub(crate) struct Client {
     /// It locks through NLM, and its verifier is its status monitor's state number.
     #[prost(bool, tag = "20")]
     pub(crate) lock_host: bool,
+    /// It came from a port below 1024, so an ordinary user of its host is not it.
+    #[prost(bool, tag = "30")]
+    pub(crate) privileged_port: bool,
 }
 
 /// How much a client holds.

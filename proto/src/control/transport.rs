@@ -25,6 +25,7 @@ use super::{
 use crate::{
     env::Env,
     net::{self, Accepted},
+    rpc::{Gate, Place},
 };
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -108,12 +109,17 @@ fn explain(address: &str, error: &(dyn Error + 'static)) -> Status {
 /// Serves `routes` to holders of the secret until `env` stops, which also ends calls in progress.
 pub fn serve(env: &Env, listener: TcpListener, secret: &Secret, routes: Routes) {
     let (scope, secret, routes) = (env.clone(), secret.clone(), routes.prepare());
+    // Only connections that have yet to prove the secret are counted.
+    let strangers = Gate::new(env);
     env.spawn(async move {
         loop {
             let accepted = net::accept(&listener).await;
+            let Some(place) = strangers.admit(accepted.peer.ip()) else {
+                continue;
+            };
             scope.spawn(serve_connection(
                 scope.clone(),
-                accepted,
+                (accepted, place),
                 secret.clone(),
                 routes.clone(),
             ));
@@ -121,7 +127,12 @@ pub fn serve(env: &Env, listener: TcpListener, secret: &Secret, routes: Routes) 
     });
 }
 
-async fn serve_connection(env: Env, accepted: Accepted, secret: Secret, routes: Routes) {
+async fn serve_connection(
+    env: Env,
+    (accepted, place): (Accepted, Place),
+    secret: Secret,
+    routes: Routes,
+) {
     let Accepted {
         stream,
         peer,
@@ -130,7 +141,13 @@ async fn serve_connection(env: Env, accepted: Accepted, secret: Secret, routes: 
     let stream = buffered(stream);
     let mut keys = secret.0.subscribe();
     let acceptor = keys.borrow_and_update().acceptor.clone();
-    let stream = match timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await {
+    let handshake = tokio::select! {
+        biased;
+        () = place.displaced() => return,
+        handshake = timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)) => handshake,
+    };
+    drop(place);
+    let stream = match handshake {
         Ok(Ok(stream)) => Member::new(stream.into(), keys.clone()),
         Ok(Err(error)) => return tracing::debug!(%peer, "refused a gRPC connection: {error}"),
         Err(_) => return tracing::debug!(%peer, "a TLS handshake timed out"),

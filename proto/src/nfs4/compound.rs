@@ -9,9 +9,12 @@ use bytes::Bytes;
 
 use super::{
     Bitmap, CopyRequirements, LockDenied, NetAddr, OPAQUE_BYTES_MAX, Op, OpBody, OpCode, Res,
-    Status,
+    Status, attr,
 };
-use crate::xdr::{Decoder, Encoder, Error, Form, Mark, Max, Xdr};
+use crate::{
+    session::OPERATIONS_MAX,
+    xdr::{Decoder, Encoder, Error, Form, Mark, Max, Xdr},
+};
 
 /// A COMPOUND, or with `CbOp` a CB_COMPOUND, as an iterator over its operations.
 ///
@@ -64,6 +67,25 @@ impl<O: OpBody> Request<O> {
             .filter(|&code| code <= last)
             .and_then(O::from_code)
     }
+}
+
+/// How much the operations of a COMPOUND that have long results may add to its reply.
+pub fn reply_bytes(body: Bytes) -> usize {
+    /// An extended attribute, a list of their names, or an ACL.
+    const VALUE_BYTES: u32 = 64 << 10;
+    const LINK_BYTES: u32 = 4 << 10;
+    const ACLS: Bitmap = Bitmap::of(&[attr::ACL, attr::DACL]);
+    let bytes = |op| match op {
+        Op::Read(args) | Op::ReadPlus(args) => args.count,
+        Op::ReadDir(args) => args.max_count,
+        Op::GetXattr(_) | Op::ListXattrs(_) => VALUE_BYTES,
+        Op::GetAttr(wanted) if wanted.intersects(ACLS) => VALUE_BYTES,
+        Op::ReadLink => LINK_BYTES,
+        _ => 0,
+    };
+    let ops = Request::<Op>::decode(body).into_iter().flatten();
+    let sizes = ops.take(OPERATIONS_MAX as usize).flatten().map(bytes);
+    sizes.fold(0, u32::saturating_add) as usize
 }
 
 impl<O: OpBody> Iterator for Request<O> {

@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Credential, Outcome, Procedure, Protection, Refusal, Service, UNSENT_CALLS_MAX, driver,
+    Credential, Outcome, Place, Procedure, Protection, Refusal, Service, UNSENT_CALLS_MAX, driver,
     message::{self, Verifier},
     record,
 };
@@ -76,7 +76,7 @@ pub(super) struct State {
     pub reply_bytes: usize,
     /// How many calls are in `outbox`.
     pub unsent_calls: usize,
-    /// Incoming calls that run on tasks of their own, and the length of their records.
+    /// Incoming calls that run on tasks of their own, and the bytes that they count for.
     pub running_calls: usize,
     pub running_bytes: usize,
     /// Set while the task sleeps.
@@ -105,6 +105,17 @@ impl Connection {
         service: Arc<impl Service>,
         protection: Protection,
     ) -> Self {
+        Self::open(env, stream, endpoints, service, protection, None)
+    }
+
+    pub(super) fn open(
+        env: &Env,
+        stream: impl Stream,
+        endpoints: Endpoints,
+        service: Arc<impl Service>,
+        protection: Protection,
+        place: Option<Place>,
+    ) -> Self {
         let id = env.random();
         let connection = Self(Arc::new(Shared {
             id: ConnectionId(id),
@@ -115,7 +126,7 @@ impl Connection {
                 ..State::default()
             }),
         }));
-        driver::spawn(env, connection.clone(), stream, service, protection);
+        driver::spawn(env, connection.clone(), stream, service, protection, place);
         connection
     }
 
@@ -188,7 +199,7 @@ impl Connection {
         self.0.state.lock()
     }
 
-    /// Ends an incoming call. `running` is its record's length, if it had a task of its own.
+    /// Ends an incoming call. `running` is the bytes that it counted for, if it had a task of its own.
     pub(super) fn conclude(
         &self,
         xid: u32,
@@ -199,7 +210,10 @@ impl Connection {
             Outcome::Reply(body) => Some(Ok(body)),
             Outcome::Refuse(refusal) => Some(Err(refusal)),
             Outcome::Silence => None,
-            Outcome::Close => return self.close(),
+            Outcome::Close => {
+                self.close();
+                None
+            }
         };
         let mut state = self.state();
         if let Some(size) = running {

@@ -5,7 +5,7 @@
 
 use std::{
     fmt,
-    future::poll_fn,
+    future::{pending, poll_fn},
     io, mem,
     sync::Arc,
     task::{Context, Poll, Waker},
@@ -15,8 +15,9 @@ use bytes::Bytes;
 
 use super::{
     AuthError, CALLS_MAX, Call, CallError, Connection, Credential, Flavor, HELD_BYTES_MAX, Outcome,
-    Procedure, Protection, Refusal, Security, Service, Transport,
+    Place, Procedure, Protection, RECORD_BYTES_MAX, Refusal, Security, Service, Transport,
     connection::State,
+    credit::Credit,
     flavor,
     gss::Opened,
     message::{self, Verifier},
@@ -29,6 +30,9 @@ use crate::{
 
 /// Replies are sent once this much has gathered, so that the peer can work on them meanwhile.
 const BATCH_BYTES: usize = 128 << 10;
+
+/// What the task and the short reply of a call that waits are reckoned to take.
+const RUNNING_BYTES_MIN: usize = 8 << 10;
 
 /// TLS may start only while no call has run, so that no reply or state crosses from plain text.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,6 +51,7 @@ struct Driver<S> {
     writer: Writer,
     /// How much of the writer's batch is replies.
     reply_bytes: usize,
+    credit: Credit,
     protection: Protection,
     transport: Transport,
     phase: Phase,
@@ -58,7 +63,15 @@ pub(super) fn spawn(
     stream: impl Stream,
     service: Arc<impl Service>,
     protection: Protection,
+    place: Option<Place>,
 ) {
+    let displaced = place.as_ref().map(Place::displaced);
+    let displaced = async move {
+        match displaced {
+            Some(displaced) => displaced.await,
+            None => pending().await,
+        }
+    };
     let mut driver = Driver {
         env: env.clone(),
         connection,
@@ -66,14 +79,21 @@ pub(super) fn spawn(
         reader: Reader::default(),
         writer: Writer::default(),
         reply_bytes: 0,
+        credit: Credit::new(place),
         protection,
         transport: Transport::Plain,
         phase: Phase::Fresh,
     };
     env.spawn(async move {
-        if let Err(error) = driver.serve(stream).await {
+        let served = tokio::select! {
+            biased;
+            () = displaced => Ok(()),
+            served = driver.serve(stream) => served,
+        };
+        if let Err(error) = served {
             tracing::debug!(peer = %driver.connection.peer(), "closing a connection: {error}");
         }
+        driver.wind_down().await;
     });
 }
 
@@ -101,6 +121,23 @@ impl<S: Service> Driver<S> {
         poll_fn(|cx| self.poll(cx, &mut stream)).await
     }
 
+    /// Calls that outlive their connection still count at its gate.
+    async fn wind_down(&mut self) {
+        self.connection.close();
+        self.credit.leave_queue();
+        (self.reader, self.writer) = Default::default();
+        poll_fn(|cx| {
+            let mut state = self.connection.state();
+            self.credit.hold_at_most(state.running_bytes);
+            if state.running_calls == 0 {
+                return Poll::Ready(());
+            }
+            state.waker = Some(cx.waker().clone());
+            Poll::Pending
+        })
+        .await;
+    }
+
     /// Ends with the connection, or when it is time for TLS.
     fn poll(&mut self, cx: &mut Context<'_>, stream: &mut impl Stream) -> Poll<io::Result<()>> {
         loop {
@@ -113,18 +150,17 @@ impl<S: Service> Driver<S> {
             if self.dispatch_batch()? {
                 continue;
             }
-            let had_room = self.has_room(&self.connection.state());
+            let state = self.connection.state();
+            let (had_room, held) = (self.has_room(&state), self.held(&state));
+            drop(state);
             if had_room {
-                // A call may have ended since the batch stopped for want of room.
-                if let Some(record) = self.reader.next()? {
-                    self.dispatch(record)?;
-                    continue;
-                }
-                match self.reader.poll_fill(cx, stream)? {
-                    Poll::Ready(0) => return Poll::Ready(Ok(())),
-                    Poll::Ready(_) => continue,
+                match self.poll_receive(cx, stream, held)? {
+                    Poll::Ready(false) => return Poll::Ready(Ok(())),
+                    Poll::Ready(true) => continue,
                     Poll::Pending => {}
                 }
+            } else {
+                self.credit.leave_queue();
             }
             let mut state = self.connection.state();
             if state.closed {
@@ -132,9 +168,48 @@ impl<S: Service> Driver<S> {
             }
             if (!writable || state.outbox.is_empty()) && (had_room || !self.has_room(&state)) {
                 state.waker = Some(cx.waker().clone());
+                let is_partway = self.reader.is_partway();
+                let mut held = self.held(&state);
+                if is_partway || state.running_calls > 0 {
+                    held += self.reader.spare_bytes();
+                }
+                drop(state);
+                self.credit
+                    .hold_at_most(if is_partway { with_record(held) } else { held });
+                let awaited = [
+                    (had_room && is_partway).then_some(self.reader.total),
+                    (!writable).then_some(self.writer.total),
+                ];
+                self.credit.watch(cx, awaited)?;
                 return Poll::Pending;
             }
         }
+    }
+
+    /// Gets one step nearer to the next record. Gives false at the end of the stream.
+    fn poll_receive(
+        &mut self,
+        cx: &mut Context<'_>,
+        stream: &mut impl Stream,
+        held: usize,
+    ) -> Poll<io::Result<bool>> {
+        let read = if self.may_read(held) {
+            // A call may have ended since the batch stopped for want of room.
+            if let Some(record) = self.reader.next()? {
+                return Poll::Ready(self.dispatch(record).map(|()| true));
+            }
+            self.reader.poll_fill(cx, stream)
+        } else if self.reader.has_header() {
+            return (self.credit.poll_queue(cx, with_record(held))).map(|()| Ok(true));
+        } else {
+            self.reader.poll_header(cx, stream)
+        };
+        read.map_ok(|count| count > 0)
+    }
+
+    /// A record that has been begun is always finished, so that its bytes come free again.
+    fn may_read(&mut self, held: usize) -> bool {
+        self.reader.is_partway() || self.credit.covers(with_record(held))
     }
 
     /// Writes until the outbox is empty.
@@ -159,7 +234,11 @@ impl<S: Service> Driver<S> {
         !state.closed
             && !matches!(self.phase, Phase::Probed(_))
             && state.running_calls < CALLS_MAX
-            && state.running_bytes + state.reply_bytes + self.reply_bytes < HELD_BYTES_MAX
+            && self.held(state) < HELD_BYTES_MAX
+    }
+
+    fn held(&self, state: &State) -> usize {
+        state.running_bytes + state.reply_bytes + self.reply_bytes
     }
 
     /// Dispatches records that have been read. Returns whether there were any.
@@ -170,7 +249,11 @@ impl<S: Service> Driver<S> {
             if !self.has_room(&state) || (any && state.reply_bytes >= BATCH_BYTES) {
                 return Ok(any);
             }
+            let held = self.held(&state);
             drop(state);
+            if !self.may_read(held) {
+                return Ok(any);
+            }
             match self.reader.next()? {
                 Some(record) => self.dispatch(record)?,
                 None => return Ok(any),
@@ -213,7 +296,7 @@ impl<S: Service> Driver<S> {
                     let (env, protection) = (self.env.clone(), self.protection.clone());
                     let peer = self.connection.peer();
                     let creation = kerberos.clone().create(env, protection, peer, token);
-                    self.run(xid, size, creation);
+                    self.run(xid, creation, |_| size);
                     return Ok(());
                 }
                 Opened::Answered(outcome, verifier) => {
@@ -238,6 +321,7 @@ impl<S: Service> Driver<S> {
             self.connection.conclude(xid, protect(outcome), None);
             return Ok(());
         }
+        let arguments = body.clone();
         let call = Call {
             connection: self.connection.clone(),
             xid,
@@ -251,7 +335,15 @@ impl<S: Service> Driver<S> {
             size,
         };
         let service = self.service.clone();
-        self.run(xid, size, async move { protect(service.call(call).await) });
+        self.run(
+            xid,
+            async move { protect(service.call(call).await) },
+            |service| {
+                size + service
+                    .reply_bytes(procedure, arguments)
+                    .min(RECORD_BYTES_MAX as usize)
+            },
+        );
         Ok(())
     }
 
@@ -283,11 +375,12 @@ impl<S: Service> Driver<S> {
         (procedure.number == 0).then(|| Outcome::Reply(Encoder::default()))
     }
 
+    /// `size` gives the bytes that the call counts for, if it has to wait.
     fn run(
         &mut self,
         xid: u32,
-        size: usize,
         call: impl Future<Output = (Outcome, Verifier)> + Send + 'static,
+        size: impl FnOnce(&S) -> usize,
     ) {
         self.phase = Phase::Serving;
         let mut running = Box::pin(call);
@@ -298,6 +391,7 @@ impl<S: Service> Driver<S> {
         {
             Poll::Ready(outcome) => self.connection.conclude(xid, outcome, None),
             Poll::Pending => {
+                let size = size(&self.service).max(RUNNING_BYTES_MIN);
                 let mut state = self.connection.state();
                 state.running_calls += 1;
                 state.running_bytes += size;
@@ -308,6 +402,11 @@ impl<S: Service> Driver<S> {
             }
         }
     }
+}
+
+/// A new record counts as the longest, since a short call may have a long reply.
+fn with_record(held: usize) -> usize {
+    held + RECORD_BYTES_MAX as usize
 }
 
 fn not_rpc() -> io::Error {

@@ -1,7 +1,8 @@
 //! ONC RPC (RFC 5531) over a byte stream, with calls in both directions.
 //!
 //! A [`Connection`] is the same at both ends: it gives incoming calls to a [`Service`], and makes
-//! calls of its own. What one peer can make it hold is bounded by the limits in this module.
+//! calls of its own. What one peer can make it hold is bounded by the limits in this module,
+//! and what all can together by a [`Gate`].
 
 use std::ops::RangeInclusive;
 
@@ -10,7 +11,9 @@ use bytes::Bytes;
 use crate::xdr::Encoder;
 
 mod connection;
+mod credit;
 mod driver;
+mod gate;
 pub mod gss;
 mod message;
 mod protection;
@@ -21,6 +24,7 @@ mod tests;
 pub(crate) mod tls;
 
 pub use connection::{CallError, Connection, ConnectionId, Endpoints};
+pub use gate::{Gate, Place};
 pub use gss::Kerberos;
 pub use message::{
     AuthError, AuthSys, Credential, Principal, Procedure, REPLY_HEADER_BYTES, Refusal, flavor,
@@ -35,7 +39,8 @@ pub const IO_BYTES_MAX: u32 = 1 << 20;
 pub const RECORD_BYTES_MAX: u32 = IO_BYTES_MAX + (16 << 10);
 /// A connection is not read while this many of its calls are in progress.
 const CALLS_MAX: usize = 512;
-/// Nor while its calls in progress and unsent replies come to this many bytes.
+/// Nor while its calls in progress, the replies that they may get, and its unsent replies come to
+/// this many bytes.
 const HELD_BYTES_MAX: usize = 32 << 20;
 /// A connection is closed if this many calls to its peer pile up unsent.
 const UNSENT_CALLS_MAX: usize = 4096;
@@ -73,6 +78,11 @@ pub trait Service: Send + Sync + 'static {
     /// Runs on the connection's own task until it first waits, and so in order of arrival; then
     /// on a task of its own. It runs to its end even if the connection closes.
     fn call(&self, call: Call) -> impl Future<Output = Outcome> + Send;
+
+    /// How long the reply to a call that has to wait may be, where that is more than a few KiB.
+    fn reply_bytes(&self, _procedure: Procedure, _arguments: Bytes) -> usize {
+        0
+    }
 }
 
 /// The service of an end that only makes calls.

@@ -20,7 +20,10 @@ use super::RECORD_BYTES_MAX;
 use crate::xdr::Encoder;
 
 pub(super) const LAST_FRAGMENT: u32 = 1 << 31;
+const HEADER_BYTES: usize = 4;
 const BUFFER_BYTES: usize = 64 << 10;
+/// What a writer keeps between batches. An idle reader keeps nothing.
+const KEPT_BYTES: usize = 8 << 10;
 /// One large record is usually followed by another, so after one, little more than a header is
 /// read ahead: what is read ahead has to be copied.
 const BUFFER_BYTES_AFTER_LARGE: usize = 512;
@@ -68,6 +71,8 @@ pub(super) struct Reader {
     missing: usize,
     last_fragment: bool,
     after_large: bool,
+    /// How many bytes it has ever read.
+    pub(super) total: u64,
 }
 
 impl Reader {
@@ -102,6 +107,21 @@ impl Reader {
         self.taken < self.buffer.len()
     }
 
+    /// Whether a record has been begun and not yet given out.
+    pub(super) fn is_partway(&self) -> bool {
+        self.missing > 0 || !self.record.is_empty()
+    }
+
+    /// The buffers that wait to be used again.
+    pub(super) fn spare_bytes(&self) -> usize {
+        (self.pool.upgrade()).map_or(0, |pool| pool.lock().len() * RECORD_BYTES_MAX as usize)
+    }
+
+    /// Between records: whether the next one's header has been read.
+    pub(super) fn has_header(&self) -> bool {
+        self.buffer.len() - self.taken >= HEADER_BYTES
+    }
+
     fn begin_fragment(&mut self, header: u32) -> io::Result<()> {
         let length = (header & !LAST_FRAGMENT) as usize;
         if self.record.len() + length > RECORD_BYTES_MAX as usize {
@@ -130,19 +150,42 @@ impl Reader {
             let mut room = (&mut self.record).limit(self.missing);
             let count = ready!(poll_read_buf(Pin::new(stream), cx, &mut room))?;
             self.missing -= count;
+            self.total += count as u64;
             self.after_large = true;
             return Poll::Ready(Ok(count));
         }
-        self.buffer.drain(..mem::take(&mut self.taken));
-        self.buffer.reserve_exact(BUFFER_BYTES - self.buffer.len());
         let ahead = if self.after_large {
             BUFFER_BYTES_AFTER_LARGE
         } else {
             BUFFER_BYTES
         };
-        let mut room = (&mut self.buffer).limit(self.missing + ahead);
-        let count = ready!(poll_read_buf(Pin::new(stream), cx, &mut room))?;
+        self.poll_buffer(cx, stream, BUFFER_BYTES.min(self.missing + ahead))
+    }
+
+    /// Like [`Self::poll_fill`], but reads only enough to learn that a record is coming.
+    pub(super) fn poll_header(
+        &mut self,
+        cx: &mut Context<'_>,
+        stream: &mut (impl AsyncRead + Unpin),
+    ) -> Poll<io::Result<usize>> {
+        self.poll_buffer(cx, stream, HEADER_BYTES)
+    }
+
+    fn poll_buffer(
+        &mut self,
+        cx: &mut Context<'_>,
+        stream: &mut (impl AsyncRead + Unpin),
+        bytes: usize,
+    ) -> Poll<io::Result<usize>> {
+        self.buffer.drain(..mem::take(&mut self.taken));
+        self.buffer.reserve_exact(bytes);
+        let mut room = (&mut self.buffer).limit(bytes);
+        let Poll::Ready(count) = poll_read_buf(Pin::new(stream), cx, &mut room)? else {
+            self.buffer.shrink_to_fit();
+            return Poll::Pending;
+        };
         self.after_large = false;
+        self.total += count as u64;
         Poll::Ready(Ok(count))
     }
 }
@@ -163,6 +206,8 @@ pub(super) struct Writer {
     /// The first piece that is not all written, and how much of it is.
     piece: usize,
     offset: usize,
+    /// How many bytes it has ever written.
+    pub(super) total: u64,
 }
 
 impl Writer {
@@ -192,7 +237,7 @@ impl Writer {
             }
             if count == 0 {
                 ready!(Pin::new(&mut *stream).poll_flush(cx))?;
-                self.batch.clear(BUFFER_BYTES);
+                self.batch.clear(KEPT_BYTES);
                 (self.piece, self.offset) = (0, 0);
                 break;
             }
@@ -206,6 +251,7 @@ impl Writer {
 
     fn advance(&mut self, written: usize) {
         self.offset += written;
+        self.total += written as u64;
         while let Some(piece) = self.batch.piece(self.piece)
             && self.offset >= piece.len()
         {

@@ -229,6 +229,16 @@ impl Cluster {
         self.leader()
     }
 
+    /// Asserts that every server runs, and that a memory cap of this size would have killed none.
+    #[track_caller]
+    pub fn expect_memory_below(&self, cap: u64) {
+        for node in self.mds.iter().chain(&self.ds) {
+            let peak = node.peak_memory();
+            println!("{} has used up to {} MiB", node.name(), peak >> 20);
+            assert!(peak < cap);
+        }
+    }
+
     /// A number of each data server's status, such as `used_bytes`, in the order of [`Self::ds`].
     /// Null and absent numbers count as zero.
     pub fn ds_numbers(&self, status: &Value, key: &str) -> Vec<u64> {

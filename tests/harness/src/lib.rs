@@ -19,6 +19,7 @@ mod network;
 mod nlm;
 mod node;
 mod rpc;
+mod visitor;
 
 use std::{
     path::{Path, PathBuf},
@@ -38,6 +39,7 @@ pub use network::{Host, INSIDE, isolated};
 pub use nlm::LockHost;
 pub use node::Node;
 pub use rpc::{Lockd, Program, Rpc};
+pub use visitor::{Source, Verdicts, Visitor};
 
 /// Generous, because it only bounds a failing test and the machine may be overloaded.
 const PATIENCE: Duration = Duration::from_secs(120);

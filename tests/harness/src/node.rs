@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    net::IpAddr,
+    net::{IpAddr, SocketAddr},
     path::PathBuf,
     process::{Child, Command, ExitStatus},
     thread,
@@ -10,6 +10,7 @@ use std::{
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
+use weft_proto::net::port;
 
 use crate::{
     Host, SECRET,
@@ -28,6 +29,8 @@ pub struct Node {
     /// What follows `--dir` and `--listen`.
     pub args: Vec<String>,
     pub secret: Option<String>,
+    /// Its limit on open files, if not the test's own.
+    pub descriptors: Option<usize>,
     child: Option<Child>,
     scratch: TempDir,
 }
@@ -42,6 +45,7 @@ impl Node {
             dir: scratch.path().join(verb),
             args: args.iter().map(|&word| word.into()).collect(),
             secret: Some(SECRET.into()),
+            descriptors: None,
             child: None,
             scratch,
         }
@@ -51,9 +55,22 @@ impl Node {
         self.host.ip
     }
 
+    pub fn nfs_address(&self) -> SocketAddr {
+        let port = if self.verb == "ds" {
+            port::DS_NFS
+        } else {
+            port::MDS_NFS
+        };
+        SocketAddr::new(self.ip(), port)
+    }
+
     /// The command that starts it, for a test that expects the start to fail.
     pub fn command(&self) -> Command {
         let mut command = scrubbed(self.host.command(binary()));
+        if let Some(limit) = self.descriptors {
+            command = scrubbed(self.host.command("prlimit"));
+            command.arg(format!("--nofile={limit}")).arg(binary());
+        }
         command.arg(self.verb).arg("--dir").arg(&self.dir);
         command
             .args(["--listen", &self.ip().to_string()])
@@ -141,6 +158,18 @@ impl Node {
         // `du` also fails when a file vanishes under it, and still gives the total.
         let total = run(Command::new("du").arg("-sB1").arg(&self.dir)).stdout;
         total.split('\t').next().unwrap().parse().unwrap()
+    }
+
+    /// The most bytes that it has ever had resident.
+    pub fn peak_memory(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let (_, rest) = status.split_once("VmHWM:").expect("the server runs");
+        rest.split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+            << 10
     }
 
     /// All that it has printed, over all its starts.

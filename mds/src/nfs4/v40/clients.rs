@@ -74,8 +74,26 @@ impl Compound {
                 Status::BadStateid,
             )?;
         }
+        self.require_address(step, client, stateid_of(op).is_none())?;
         step.memory.renew(client, step.uptime);
         self.caller.client = Some(client);
+        Ok(())
+    }
+
+    /// A stateid is short enough to guess, so it is good only from its client's address. A client
+    /// that has moved shows that by giving its `whole_id`, as it does to recover from the refusal.
+    fn require_address(
+        &self,
+        step: &mut Step<'_, '_>,
+        id: ClientId,
+        whole_id: bool,
+    ) -> Outcome<()> {
+        let client = Client::load(step.txn, id)?;
+        let address = self.call.connection.peer().ip().to_canonical().to_string();
+        if client.address != address {
+            require(whole_id, Status::StaleStateid)?;
+            Client { address, ..client }.save(step.txn);
+        }
         Ok(())
     }
 }

@@ -43,7 +43,9 @@ pub(in crate::server) async fn serve(
     };
     leader.room().await;
     leader.run(|txn| CONNECTIONS.put(txn, &key, &ours)).await?;
-    reign.serve(stream, endpoints).closed().await;
+    if let Some(connection) = reign.serve(stream, endpoints) {
+        connection.closed().await;
+    }
     leader
         .run(|txn| {
             if CONNECTIONS.get(txn, &key) == Some(ours) {

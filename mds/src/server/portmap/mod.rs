@@ -17,7 +17,7 @@ use std::{
 
 use answers::Portmapper;
 use register::Registration;
-use tokio::{io::DuplexStream, net::TcpListener, sync::Semaphore, time::timeout};
+use tokio::{io::DuplexStream, net::TcpListener, time::timeout};
 use weft_proto::{
     env::Env,
     net,
@@ -26,7 +26,7 @@ use weft_proto::{
         portmap::{self, Mapping},
     },
     nfs4,
-    rpc::{Connection, Endpoints},
+    rpc::{Connection, Endpoints, Gate, Protection},
 };
 
 const CONNECTIONS_MAX: usize = 1024;
@@ -157,24 +157,21 @@ fn answer_datagrams(env: &Env, ip: IpAddr, portmapper: &Arc<Portmapper>) -> io::
 
 fn accept(env: &Env, listener: TcpListener, portmapper: &Arc<Portmapper>) {
     let (scope, portmapper) = (env.clone(), portmapper.clone());
-    let places = Arc::new(Semaphore::new(CONNECTIONS_MAX));
+    let gate = Gate::with_places(env, CONNECTIONS_MAX);
     env.spawn(async move {
-        while let Ok(place) = places.clone().acquire_owned().await {
+        loop {
             let net::Accepted {
                 stream,
                 peer,
                 local,
             } = net::accept(&listener).await;
-            let connection = Connection::start(
-                &scope,
-                stream,
-                Endpoints { peer, local },
-                portmapper.clone(),
-            );
+            let (ends, service) = (Endpoints { peer, local }, portmapper.clone());
+            let Some(connection) = gate.serve(stream, ends, service, Protection::default()) else {
+                continue;
+            };
             scope.spawn(async move {
                 let _ = timeout(CONNECTION_LIFETIME, connection.closed()).await;
                 connection.close();
-                drop(place);
             });
         }
     });
