@@ -180,8 +180,13 @@ impl Cluster {
     pub fn wait_status(&self, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
         let mut last = LastStatus(Value::Null);
         wait_for(what, || {
-            if let Some(node) = self.mds.iter().chain(&self.ds).find(|node| node.has_died()) {
-                panic!("{} exited during the wait for {what}", node.name());
+            for node in self.mds.iter().chain(&self.ds) {
+                if let Some(death) = node.death() {
+                    panic!(
+                        "{} ended with {death} during the wait for {what}",
+                        node.name()
+                    );
+                }
             }
             last.0 = self.status();
             condition(&last.0).then(|| last.0.take())

@@ -192,12 +192,15 @@ impl Node {
         format!("{} {}", self.verb, self.ip())
     }
 
-    /// Whether the process was started, and has ended without being told to.
-    pub(crate) fn has_died(&self) -> bool {
+    /// How the process ended, if it was started and has ended without being told to.
+    pub(crate) fn death(&self) -> Option<String> {
         use rustix::process::{WaitId, WaitIdOptions as Options, waitid};
-        self.child.as_ref().is_some_and(|child| {
-            let peek = Options::EXITED | Options::NOHANG | Options::NOWAIT;
-            !matches!(waitid(WaitId::Pid(Pid::from_child(child)), peek), Ok(None))
+        let child = WaitId::Pid(Pid::from_child(self.child.as_ref()?));
+        let peek = Options::EXITED | Options::NOHANG | Options::NOWAIT;
+        let status = waitid(child, peek).unwrap()?;
+        Some(match status.terminating_signal() {
+            Some(signal) => format!("signal {signal}"),
+            None => format!("status {}", status.exit_status().unwrap_or_default()),
         })
     }
 }
