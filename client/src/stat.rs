@@ -1,7 +1,10 @@
 //! The attributes that the client asks for.
 
 use bytes::Bytes;
-use weft_proto::nfs4::{Attrs, Bitmap, Fattr, Fh, FileType, Time, attr};
+use weft_proto::{
+    nfs4::{Bitmap, Fattr, Fh, FileType, Time, attr},
+    xdr::{Decoder, Xdr},
+};
 
 use crate::{Error, Result};
 
@@ -31,6 +34,7 @@ pub struct Entry {
 }
 
 impl Stat {
+    const REQUIRED: Bitmap = Bitmap::of(&[attr::TYPE, attr::CHANGE, attr::SIZE, attr::FILEHANDLE]);
     pub(crate) const ATTRS: Bitmap = Bitmap::of(&[
         attr::TYPE,
         attr::CHANGE,
@@ -47,33 +51,40 @@ impl Stat {
         attr::TIME_MODIFY,
     ]);
 
+    /// Reads values in the order of their numbers, as [`Self::ATTRS`] lists them.
     pub(crate) fn decode(fattr: &Fattr) -> Result<Self> {
-        let attrs = Attrs::decode(fattr)?;
-        let (Some(fh), Some(kind), Some(change), Some(size)) =
-            (attrs.filehandle, attrs.file_type, attrs.change, attrs.size)
-        else {
-            return Err(Error::Protocol(
-                "a required attribute is missing".to_owned(),
-            ));
+        if !(Self::REQUIRED - fattr.mask).is_empty() || !(fattr.mask - Self::ATTRS).is_empty() {
+            let complaint = "a required attribute is missing, or one was not asked for";
+            return Err(Error::Protocol(complaint.to_owned()));
+        }
+        let (mask, input) = (fattr.mask, &mut Decoder::new(fattr.values.clone()));
+        let stat = Self {
+            kind: input.get()?,
+            change: input.get()?,
+            size: input.get()?,
+            fh: input.get()?,
+            file_id: optional(mask, attr::FILEID, input)?,
+            mode: optional(mask, attr::MODE, input)?,
+            links: optional(mask, attr::NUMLINKS, input)?,
+            owner: optional(mask, attr::OWNER, input)?,
+            group: optional(mask, attr::OWNER_GROUP, input)?,
+            space_used: optional(mask, attr::SPACE_USED, input)?,
+            accessed: optional(mask, attr::TIME_ACCESS, input)?,
+            changed: optional(mask, attr::TIME_METADATA, input)?,
+            modified: optional(mask, attr::TIME_MODIFY, input)?,
         };
-        Ok(Self {
-            fh,
-            kind,
-            change,
-            size,
-            file_id: attrs.fileid.unwrap_or_default(),
-            mode: attrs.mode.unwrap_or_default(),
-            links: attrs.numlinks.unwrap_or_default(),
-            owner: attrs.owner.unwrap_or_default(),
-            group: attrs.owner_group.unwrap_or_default(),
-            space_used: attrs.space_used.unwrap_or_default(),
-            accessed: attrs.time_access.unwrap_or_default(),
-            changed: attrs.time_metadata.unwrap_or_default(),
-            modified: attrs.time_modify.unwrap_or_default(),
-        })
+        input.finish()?;
+        Ok(stat)
     }
 
     pub fn is_dir(&self) -> bool {
         self.kind == FileType::Directory
     }
+}
+
+fn optional<T: Xdr + Default>(mask: Bitmap, number: u32, input: &mut Decoder) -> Result<T> {
+    Ok(match mask.contains(number) {
+        true => input.get()?,
+        false => T::default(),
+    })
 }
