@@ -109,7 +109,7 @@ impl Job {
     async fn attempt(self, index: u32, work: Work) -> Result<Option<v1::StripeReport>> {
         let stripe = self.core.stripe(&self.facts, index).await?;
         match work {
-            Work::Nothing => {}
+            Work::Nothing => stripe.await_changes().await?,
             Work::Commit => stripe.commit().await?,
             Work::Write {
                 offset,
@@ -199,7 +199,9 @@ impl Job {
             if !padding.is_empty() {
                 data = [data, padding].concat().into();
             }
-            self.write(offset, data, false).await?;
+            if !data.is_empty() {
+                self.write(offset, data, false).await?;
+            }
             offset = end;
         }
         Ok(())

@@ -113,6 +113,17 @@ impl Stripe<'_> {
         self.primary.apply(&self.component, &steps).await
     }
 
+    /// Waits until every copy has the pending changes, which another call may still be applying.
+    /// The leader forgets them once it has a report.
+    pub async fn await_changes(&self) -> Result<()> {
+        if self.facts.pending.is_empty() {
+            return Ok(());
+        }
+        drop(self.component.lock(0..1).await);
+        let is_equal = self.primary.is_compared(self.component.key.name)?;
+        is_equal.then_some(()).ok_or(Error::Again)
+    }
+
     /// One past the file offset of its last byte.
     pub fn end(&self) -> u64 {
         self.facts.end(self.index, self.component.summary().length)

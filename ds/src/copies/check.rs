@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 use weft_proto::{
     control::v1::{
-        CheckReply, CheckRequest, LookupRequest, MissingReply, MissingRequest,
+        CheckReply, CheckRequest, LookupRequest, MissingReply, MissingRequest, Summary,
         catalog_client::CatalogClient, inspection_server::Inspection, missing_request,
     },
     id::{FileId, GroupId},
@@ -90,11 +90,23 @@ impl Primary<'_> {
     /// Makes a member's every component equal to this server's. Gives files that damage kept out.
     pub(super) async fn pass(&self, session: &Session, is_behind: bool) -> Result<Vec<FileId>> {
         let mut damaged = Vec::new();
-        for batch in self.names(&[session], None).await?.chunks(BATCH) {
+        // A newcomer may replace the only member that still has a component.
+        let others = if is_behind {
+            self.replicas()?
+        } else {
+            Vec::new()
+        };
+        let others = others.iter().filter(|replica| replica.is_required);
+        let mut sessions: Vec<_> = others.map(|replica| &*replica.session).collect();
+        sessions.push(session);
+        for batch in self.names(&sessions, None).await?.chunks(BATCH) {
             let (mut unequal, mut absent) = (Vec::new(), Vec::new());
             for (&name, there) in batch.iter().zip(session.summarize(batch, false).await?) {
-                let here = self.component(name).await?.summary();
-                if !session.is_compared(name) && !are_equal(&here, &there) {
+                let here = match self.component(name).await {
+                    Err(Error::Disk(_)) if is_behind => Summary::default(),
+                    component => component?.summary(),
+                };
+                if !session.is_compared(name) && !(here.exists && are_equal(&here, &there)) {
                     unequal.push(name);
                     absent.extend((!here.exists).then_some(name));
                 }
@@ -105,7 +117,10 @@ impl Primary<'_> {
                 let known = absent
                     .contains(&name)
                     .then(|| recorded.get(&name.file).copied());
-                let findings = self.pass_over(session, name, known, is_behind).await?;
+                let findings = match self.pass_over(session, name, known, is_behind).await {
+                    result if is_behind => self.damaged_if_unreadable(name, result)?,
+                    result => result?,
+                };
                 Ok::<_, Error>(findings.damaged.then_some(name.file))
             };
             let found = stream::iter(unequal)
@@ -120,6 +135,18 @@ impl Primary<'_> {
             }
         }
         Ok(damaged)
+    }
+
+    /// One component that this disk cannot read is named, and does not end a walk over the rest.
+    fn damaged_if_unreadable(&self, name: Name, result: Result<Findings>) -> Result<Findings> {
+        let Err(Error::Disk(error)) = result else {
+            return result;
+        };
+        tracing::error!(group = %self.group.id, ?name, "cannot check a component: {error}");
+        Ok(Findings {
+            damaged: true,
+            repaired: false,
+        })
     }
 
     /// `known` is set if the component was absent here, to its file's entry in [`Recorded`].
@@ -175,15 +202,16 @@ impl Primary<'_> {
         for batch in names.chunks(BATCH) {
             let recorded = self.core.look_up(batch).await?;
             for &name in batch {
-                let component = self.component(name).await?;
+                let component = self.component(name).await;
                 reply.components += 1;
-                reply.bytes += component.summary().length;
+                reply.bytes += component.as_ref().map_or(0, |it| it.summary().length);
                 if recorded.contains_key(&name.file) {
-                    let findings = self.examine(&sessions, &component, mode).await?;
+                    let examined = async { self.examine(&sessions, &component?, mode).await };
+                    let findings = self.damaged_if_unreadable(name, examined.await)?;
                     if findings.damaged {
                         reply.damaged.push(name.into());
                     } else if findings.repaired {
-                        tracing::warn!(key = ?component.key, "repaired a copy");
+                        tracing::warn!(group = %self.group.id, ?name, "repaired a copy");
                         reply.repaired.push(name.into());
                     }
                 } else {

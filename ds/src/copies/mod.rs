@@ -19,17 +19,14 @@ mod member;
 mod primary;
 mod session;
 
-use std::{
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-    time::Duration,
-};
+use std::time::Duration;
 
 pub(crate) use group::Group;
 use parking_lot::Mutex;
 pub(crate) use primary::Primary;
 use tokio::{
-    sync::Semaphore,
-    time::{Instant, sleep_until},
+    sync::{Semaphore, watch},
+    time::{Instant, timeout_at},
 };
 
 /// How many members a server catches up at once.
@@ -43,7 +40,7 @@ const BURST: Duration = Duration::from_millis(100);
 pub(crate) struct Repairs {
     catch_ups: Semaphore,
     levellings: Semaphore,
-    bytes_per_second: AtomicU64,
+    bytes_per_second: watch::Sender<u64>,
     /// When the bytes that were sent so far are paid for.
     paid_at: Mutex<Option<Instant>>,
 }
@@ -53,7 +50,7 @@ impl Default for Repairs {
         Self {
             catch_ups: Semaphore::new(CATCH_UPS_MAX),
             levellings: Semaphore::new(LEVELLINGS_MAX),
-            bytes_per_second: AtomicU64::new(0),
+            bytes_per_second: watch::Sender::new(0),
             paid_at: Mutex::default(),
         }
     }
@@ -62,12 +59,16 @@ impl Default for Repairs {
 impl Repairs {
     /// Zero means no limit.
     pub fn set_rate(&self, bytes_per_second: u64) {
-        self.bytes_per_second.store(bytes_per_second, Relaxed);
+        if *self.bytes_per_second.borrow() != bytes_per_second {
+            *self.paid_at.lock() = None;
+            self.bytes_per_second.send_replace(bytes_per_second);
+        }
     }
 
-    /// Waits for as long as `bytes` take at the set rate.
+    /// Waits for as long as `bytes` take at the set rate, or until that changes.
     async fn pace(&self, bytes: u64) {
-        let (rate, now) = (self.bytes_per_second.load(Relaxed), Instant::now());
+        let mut rates = self.bytes_per_second.subscribe();
+        let (rate, now) = (*rates.borrow_and_update(), Instant::now());
         if rate == 0 || bytes == 0 {
             return;
         }
@@ -76,6 +77,6 @@ impl Repairs {
             let start = (*paid_at).max(now.checked_sub(BURST)).unwrap_or(now);
             *paid_at.insert(start + Duration::from_secs_f64(bytes as f64 / rate as f64))
         };
-        sleep_until(paid_at).await;
+        let _ = timeout_at(paid_at, rates.changed()).await;
     }
 }

@@ -230,7 +230,9 @@ impl Component {
         let length = self.state.lock().length;
         for step in steps {
             let fits = match step {
-                Action::Write(write) if span(write).end > length => {
+                Action::Write(write)
+                    if span(write).end > length || self.fills_hole(span(write)) =>
+                {
                     self.volume.take_room(write.data.len() as u64)
                         || self.allocated_bytes() >= span(write).end
                 }
@@ -245,6 +247,15 @@ impl Component {
             }
         }
         Ok(())
+    }
+
+    /// Whether a range within the length has a hole. It is looked for only when room is short.
+    fn fills_hole(&self, range: Range<u64>) -> bool {
+        if !self.volume.is_tight() || self.allocated_bytes() >= range.end {
+            return false;
+        }
+        let hole = (self.file()).and_then(|file| Ok(file.next_hole(layout::place(range.start))?));
+        hole.is_ok_and(|hole| layout::logical(hole) < range.end)
     }
 
     /// Up to `length` bytes of a usable component, and none only at its end. With `for_socket`,

@@ -98,6 +98,10 @@ impl Volume {
         Some(space)
     }
 
+    fn is_tight(&self) -> bool {
+        self.available_bytes.load(Relaxed) < TIGHT_BYTES
+    }
+
     fn take_room(&self, bytes: u64) -> bool {
         let take =
             || (self.available_bytes).fetch_update(Relaxed, Relaxed, |it| it.checked_sub(bytes));
@@ -147,7 +151,7 @@ impl Store {
     }
 
     pub fn is_tight(&self) -> bool {
-        self.volume.available_bytes.load(Relaxed) < TIGHT_BYTES
+        self.volume.is_tight()
     }
 
     /// What a group takes on disk, a moment ago. `None` until it has been measured.
@@ -206,11 +210,15 @@ impl Store {
             return Some(component.clone());
         }
         let limit = self.volume.disk.open_files_max();
-        if open.len() >= limit * 3 / 4 {
+        if self.is_crowded(open.len()) {
             self.crowded.notify_one();
         }
         let new = || Arc::new(Component::new(key, self.volume.clone()));
         (open.len() < limit).then(|| open.entry(key).or_insert_with(new).clone())
+    }
+
+    fn is_crowded(&self, open: usize) -> bool {
+        open >= self.volume.disk.open_files_max() * 3 / 4
     }
 
     /// Seals what it can within `patience`, so that the next start has less to doubt.
@@ -275,7 +283,11 @@ impl Store {
             || now >= state.hashed_at + HASH_SECONDS;
         drop(state);
         if hashes {
-            component.hash_dirty(&|| true)?;
+            // This thread alone closes components, so one large file must not keep it from that.
+            let until = self.volume.env.uptime() + TICK;
+            let may_go_on =
+                || self.volume.env.uptime() < until || !self.is_crowded(self.open.lock().len());
+            component.hash_dirty(&may_go_on)?;
             self.volume.note_group(component.key.group);
         }
         if seals {

@@ -143,3 +143,30 @@ async fn copy_moves_bytes_between_stripes_and_checks_its_range() {
     ];
     expect(&session, cases).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_copy_keeps_holes_that_span_stripes() {
+    let (_cluster, session) = start().await;
+    let (from, source) = open(&session, "from").await;
+    let (to, destination) = open(&session, "to").await;
+    let write = Compound::at(&from).write(source, 4 * MIB, Stable::FileSync, "end");
+    session.run(write).await.unwrap();
+    let copy = Op::Copy(CopyArgs {
+        range: CopyRange {
+            source,
+            destination,
+            source_offset: 0,
+            destination_offset: 0,
+            count: 0,
+        },
+        requirements: CopyRequirements {
+            consecutive: true,
+            synchronous: true,
+        },
+        source_servers: Vec::new(),
+    });
+    let copy = Compound::at(&from).save_fh().put_fh(&to).op(copy);
+    let copied = session.run(copy.read(destination, 4 * MIB - 1, 9)).await;
+    assert_eq!(copied.unwrap().read().unwrap().data, "\0end");
+    assert!(attrs(&session, &to, &[attr::SPACE_USED]).await.space_used < Some(MIB));
+}
