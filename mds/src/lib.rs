@@ -2,7 +2,6 @@
 //!
 //! Dependencies run one way: protocol front ends, then the file system and client state, then
 //! the transaction in `store`, then `replica`, which makes transactions durable.
-#![allow(dead_code, unused_imports)]
 
 mod accounts;
 mod data;

@@ -281,7 +281,8 @@ impl Slots {
         }) = self.end(args)
         {
             self.restore(args.slot, sequence, fingerprint, reply);
-            self.slot(args.slot).may_jump = false;
+            // The first jump may have been made by an old request that a relay held up.
+            self.slot(args.slot).may_jump = self.inherited;
         }
     }
 
@@ -463,15 +464,16 @@ mod tests {
     }
 
     #[test]
-    fn an_inherited_slot_jumps_forward_once_and_never_back() {
+    fn an_inherited_slot_jumps_forward_and_never_back() {
         let mut slots = Slots::inherited(LIMITS);
         slots.restore(0, 10, 5, None);
-        let results = [9, 10, 50, 52].map(|sequence| run(&mut slots, 0, sequence));
+        let results = [9, 10, 50, 52, 51].map(|sequence| run(&mut slots, 0, sequence));
         assert_eq!(
             results,
             [
                 Err(Status::SeqMisordered),
                 Ok(false),
+                Ok(true),
                 Ok(true),
                 Err(Status::SeqMisordered)
             ]

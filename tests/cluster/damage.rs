@@ -3,7 +3,11 @@
 use std::{fs, os::unix::fs::FileExt, path::Path};
 
 use serde_json::{Value, json};
+use weft_client::Compound;
 use weft_harness::{COMPONENT_DATA, Cluster, Dataset, wait_until};
+use weft_proto::nfs4::{Stable, Status, share};
+
+use crate::nfs::{Direct, MIB, session, status};
 
 const KIB: usize = 1 << 10;
 const FLIPPED: u64 = COMPONENT_DATA.start as u64 + 5000;
@@ -164,4 +168,44 @@ fn giving_up_a_server_loses_only_the_files_that_it_lists() {
     cluster
         .weft(&["drain", &last])
         .fails_with(&["no other data server"]);
+}
+
+#[test]
+fn a_drain_saves_a_component_that_only_the_drained_server_still_has() {
+    let mut cluster = Cluster::of(1, 2).copies(2).start();
+    // Each server is the primary of one file.
+    let data = checked_files(&cluster, 2);
+    let paths = cluster.ds[0].components();
+    cluster.ds[0].terminate();
+    cluster.ds[0].start();
+    cluster.wait_healthy();
+    paths.iter().for_each(|path| fs::remove_file(path).unwrap());
+    cluster.add_ds();
+    cluster
+        .weft(&["drain", &cluster.ds[1].ip().to_string()])
+        .ok();
+    wait_until("an empty server", || cluster.ds[1].components().is_empty());
+    data.check();
+    assert_eq!(fsck(&cluster)[0], json!([]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stripe_that_was_given_up_does_not_take_the_rest_of_its_file_with_it() {
+    let mut cluster = Cluster::of(1, 2).start();
+    let mds = session(&cluster).await;
+    let file = Direct::open(&mds, "file", share::BOTH).await;
+    assert_eq!(file.write(file.open, "kept").await, Status::Ok);
+    let other = usize::from(cluster.ds[0].ip() == file.server.ip());
+    let host = cluster.ds[other].ip().to_string();
+    cluster.ds.remove(other).kill();
+    cluster
+        .weft(&["remove-ds", &host, "--lost", "--force"])
+        .ok();
+    cluster.wait_status("the groups to start anew", |status| {
+        status["unavailable_groups"] == 0
+    });
+    assert_eq!(file.write(file.open, "more").await, Status::Ok);
+    assert_eq!(file.content(&mds).await, "more");
+    let lost = Compound::at(&file.fh).write(file.open, MIB, Stable::FileSync, "lost");
+    assert_eq!(status(&mds, lost).await, Status::Io);
 }

@@ -131,3 +131,13 @@ async fn a_client_that_lost_its_lease_to_another_is_refused() {
     assert_eq!(file.write(file.open, "late").await, Status::BadStateid);
     assert_eq!(file.content(&rival).await, "kept");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_layout_reaches_no_further_than_the_largest_file() {
+    let cluster = Cluster::of(1, 2).start();
+    let mds = session(&cluster).await;
+    let file = Direct::open(&mds, "file", share::BOTH).await;
+    assert_eq!(file.write(file.open, "near").await, Status::Ok);
+    let far = Compound::at(&file.fh).write(file.open, 17 << 40, Stable::FileSync, "far");
+    assert_eq!(status(&file.ds, far).await, Status::FBig);
+}

@@ -156,7 +156,7 @@ pub fn damage_log(node: &Node) {
 fn damage_in_a_log_is_reported_and_the_server_is_rebuilt_from_its_peers() {
     let mut cluster = Cluster::of(3, 1).start();
     put(&cluster, "file");
-    wait_whole(&cluster);
+    let before = wait_whole(&cluster);
     let victim = &mut cluster.mds[1];
     victim.kill();
     damage_log(victim);
@@ -171,6 +171,10 @@ fn damage_in_a_log_is_reported_and_the_server_is_rebuilt_from_its_peers() {
 
     fs::remove_dir_all(&victim.dir).unwrap();
     cluster.start();
+    cluster.wait_status("its new identity", |status| {
+        let is_new = |now: &&Value| members(&before).iter().all(|old| old["id"] != now["id"]);
+        members(status).iter().any(is_new)
+    });
     wait_whole(&cluster);
     cluster
         .weft(&["transfer-leader", &host(&cluster.mds[1])])

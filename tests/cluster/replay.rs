@@ -89,7 +89,7 @@ async fn a_new_leader_accepts_a_slot_that_reads_have_moved_on() {
         Status::Ok
     );
     assert_eq!(
-        on_slot(&session, 8, &mkdir("third")).await.status,
+        on_slot(&session, 4, &mkdir("third")).await.status,
         Status::SeqMisordered
     );
 }

@@ -61,7 +61,7 @@ fn without_a_quorum_status_says_so_and_fails() {
     });
     assert_eq!(cluster.status()["leader"], json!(null));
     let outcome = cluster.weft(&["status"]);
-    assert!(outcome.stdout.starts_with("NOT SERVING"), "{outcome:?}");
+    assert!(outcome.stdout.starts_with("Not serving"), "{outcome:?}");
     outcome.fails_with(&["1 of 3", "2 are needed", &cluster.mds[0].ip().to_string()]);
 
     cluster.mds[1].start();

@@ -65,6 +65,9 @@ pub(crate) struct Content {
     /// its data servers may know of later writes.
     #[prost(message, required, tag = "8")]
     pub(crate) generation: Generation,
+    /// The stripes whose every copy is lost. They have nothing to report until they are emptied.
+    #[prost(message, required, tag = "9")]
+    pub(crate) given_up: Stripes,
 }
 
 impl Content {
@@ -106,18 +109,21 @@ impl Content {
 
     /// The stripes known to have a component.
     pub(crate) fn reported(&self) -> Stripes {
-        self.components
-            .iter()
-            .map(|component| component.stripe)
-            .collect()
+        let stripes = self.components.iter().map(|component| component.stripe);
+        stripes.collect::<Stripes>() | self.recorded
+    }
+
+    /// Whether a component was not yet durable at its last report.
+    pub(crate) fn has_unrecorded(&self) -> bool {
+        self.reported() != self.recorded
     }
 
     /// The stripes whose data servers may know more than the inode does.
     pub(crate) fn doubtful(&self, generation: Generation) -> Stripes {
         if self.generation == generation {
-            self.unsettled
+            self.unsettled - self.given_up
         } else {
-            self.all()
+            self.all() - self.given_up
         }
     }
 
@@ -226,6 +232,7 @@ pub(crate) fn merge(inode: &mut Inode, reports: &[v1::StripeReport], now: Moment
                 written |= report.end > 0;
             }
         }
+        content.given_up = content.given_up - Stripes::one(stripe);
         if report.durable {
             content.recorded |= Stripes::one(stripe);
         }
@@ -253,7 +260,7 @@ pub(crate) fn lose(
     let Some(content) = &mut inode.content else {
         return false;
     };
-    let written = content.recorded | content.reported() | content.doubtful(generation);
+    let written = content.reported() | content.doubtful(generation);
     let is_lost =
         |(stripe, group): &(u32, GroupId)| written.contains(*stripe) && groups.contains(group);
     let lost: Stripes = content
@@ -263,6 +270,7 @@ pub(crate) fn lose(
         .collect();
     if for_good && !lost.is_empty() {
         content.recorded |= lost;
+        content.given_up |= lost;
         store(txn, &inode);
     }
     !lost.is_empty()

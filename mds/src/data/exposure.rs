@@ -16,9 +16,9 @@ use crate::fleet::Primary;
 pub(crate) struct Holder {
     pub(crate) server: Primary,
     pub(crate) writes: bool,
-    /// The fleet's count of changes at the first grant. If it has moved, the server may have
-    /// written stripes that it no longer leads.
-    pub(crate) topology: u64,
+    /// The write verifier at the first grant. It rises in the transaction that changes a primary,
+    /// so once it has moved, the server may have written stripes that it no longer leads.
+    pub(crate) verifier: u64,
     /// The exposure's version at the latest grant.
     version: u64,
 }
@@ -63,17 +63,17 @@ impl Exposure {
         self.version
     }
 
-    pub(crate) fn note_grant(&mut self, server: Primary, writes: bool, topology: u64) {
+    pub(crate) fn note_grant(&mut self, server: Primary, writes: bool, verifier: u64) {
         self.version += 1;
         let before = self.holders.get(&server.id);
         let writes = writes || before.is_some_and(|holder| holder.writes);
-        let topology = before.map_or(topology, |holder| holder.topology);
+        let verifier = before.map_or(verifier, |holder| holder.verifier);
         self.holders.insert(
             server.id,
             Holder {
                 server,
                 writes,
-                topology,
+                verifier,
                 version: self.version,
             },
         );

@@ -205,7 +205,11 @@ impl<'a> Planner<'a> {
         let id = DsId(member.ds);
         let away = self.now.saturating_sub(self.roster.lease_end(id));
         let server = self.topology.servers.get(&id);
-        away > self.settings.replace_after || server.is_none_or(|server| server.draining)
+        let is_full = (self.roster.space(id)).is_some_and(|space| space.available_bytes == 0);
+        let cannot_catch_up = !member.in_sync && is_full;
+        away > self.settings.replace_after
+            || cannot_catch_up
+            || server.is_none_or(|server| server.draining)
     }
 
     /// Adds and drops members until the group has its copies, and picks its primary.

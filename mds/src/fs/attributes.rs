@@ -166,10 +166,13 @@ fn set_permissions(
                 .map(|acl| acl.with_mode(mode, mode, directory));
         }
     }
-    changes
-        .acl
-        .as_ref()
-        .map_or(Ok(()), |acl| set_acl(inode, acl))
+    if let Some(acl) = &changes.acl {
+        set_acl(inode, acl)?;
+        if !inode.is_directory() {
+            drop_foreign_set_gid(inode, user);
+        }
+    }
+    Ok(())
 }
 
 fn set_acl(inode: &mut Inode, acl: &Acl) -> Result<()> {

@@ -352,3 +352,14 @@ fn extended_attributes_stop_at_their_limit_and_give_the_room_back() {
     assert_eq!(set("d", Some(&value)), Err(Error::XattrTooBig));
     assert_eq!([set("b", None), set("d", Some(&value))], [Ok(()); 2]);
 }
+
+#[test]
+fn an_acl_cannot_make_a_program_run_as_a_group_that_its_owner_has_left() {
+    let mut fs = Fs::new();
+    let file = fs.file(ROOT, "program");
+    fs.set(file, &chmod(0o2664)).unwrap();
+    fs.user.gid = 2000;
+    let run = allow(Who::Everyone, 0, Rights::EXECUTE, Inherit::empty());
+    fs.set(file, &set_acl(&[run])).unwrap();
+    assert_eq!(fs.inode(file).mode, 0o111);
+}

@@ -20,8 +20,10 @@ use crate::{
     error::Error,
     fs::Inode,
     replica::Deposed,
-    service::{self, Authority, CallKey, Caller, Certainty, Patience, Service, Step},
-    state::{ClientId, State, StateRef, session::Cursor},
+    service::{
+        self, Authority, CallKey, Caller, Certainty, Need, Patience, STEP_ROWS_MAX, Service, Step,
+    },
+    state::{ClientId, State, StateId, StateRef, session::Cursor},
 };
 
 const MINOR_VERSIONS: std::ops::RangeInclusive<u32> = 0..=2;
@@ -40,6 +42,8 @@ pub(super) struct Compound {
     pub(super) fences: Vec<FileId>,
     /// So far the request has done nothing but name a file and look at it.
     pub(super) plain: bool,
+    /// The last state that the running operation has dealt with, if it goes through them all.
+    pub(super) last_state: StateId,
     /// The operation that a step stopped at.
     waiting: Option<Op>,
     /// How it ended, if that was decided outside a step.
@@ -107,6 +111,7 @@ impl Compound {
             saved: None,
             fences: Vec::new(),
             plain: true,
+            last_state: StateId(0),
             waiting: None,
             ended: None,
             patience: Patience::default(),
@@ -142,6 +147,9 @@ impl Compound {
             };
             let outcome = match self.ended.take() {
                 Some(ended) => ended.map(Answer::Ready).map_err(Halt::Failed),
+                None if step.txn.rows_scanned() >= STEP_ROWS_MAX => {
+                    Err(Halt::Blocked(Need::Respite))
+                }
                 None if self.is_v40() => step.attempt(|step| self.dispatch_v40(step, &op)),
                 None => step.attempt(|step| self.dispatch(step, &op)),
             };

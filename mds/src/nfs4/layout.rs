@@ -18,9 +18,9 @@ use super::{
 };
 use crate::{
     error::Error,
-    service::{Certainty, NoLayout, Step},
+    service::{Certainty, Need, NoLayout, STEP_ROWS_MAX, Step},
     state::{
-        self, Share, State, StateId,
+        self, Share, State,
         device::{DEVICES, Device, DeviceNumber, SUBSCRIPTIONS},
         layout,
     },
@@ -173,12 +173,7 @@ impl Compound {
             if args.scope == ReturnScope::Fsid {
                 self.file()?;
             }
-            for state in state::held_by(step.txn, self.client()?, StateId(0), usize::MAX) {
-                if state.as_layout().is_some() {
-                    give_back(step, state, modes)?;
-                }
-            }
-            return Ok(Res::LayoutReturn(None).into());
+            return self.return_all_layouts(step, modes);
         };
         require(self.inode(step)?.is_file(), Status::WrongType)?;
         require(!args.reclaim, Status::NoGrace)?;
@@ -201,6 +196,22 @@ impl Compound {
         let kept = give_back(step, state, if whole { modes } else { Share::empty() })?;
         let stateid = self.set_state(kept)?;
         Ok(Res::LayoutReturn(kept.map(|_| stateid)).into())
+    }
+
+    /// A client may hold a million states, so this takes a step for each page of them.
+    fn return_all_layouts(&mut self, step: &mut Step<'_, '_>, modes: Share) -> Outcome {
+        let after = std::mem::take(&mut self.last_state);
+        let states = state::held_by(step.txn, self.client()?, after, STEP_ROWS_MAX);
+        let last = states.get(STEP_ROWS_MAX - 1).map(|state| state.id);
+        for state in states.into_iter().filter(|it| it.as_layout().is_some()) {
+            give_back(step, state, modes)?;
+        }
+        let Some(last) = last else {
+            return Ok(Res::LayoutReturn(None).into());
+        };
+        self.last_state = last;
+        step.keep();
+        Err(Halt::Blocked(Need::Respite))
     }
 
     pub(super) fn get_device_info(

@@ -21,9 +21,6 @@ mod status;
 mod v40;
 mod xattr;
 
-#[cfg(test)]
-mod tests;
-
 use std::{ops::RangeInclusive, sync::Arc};
 
 pub(crate) use attributes::file_type;

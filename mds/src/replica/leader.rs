@@ -2,7 +2,7 @@
 
 use std::{
     pin::Pin,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
     task::{Context, Poll, ready},
 };
 
@@ -67,6 +67,11 @@ impl Leader {
     /// Waits until the writes that are not yet committed, or not yet in the store, are few enough.
     pub(crate) async fn room(&self) {
         self.ledger.room().await;
+    }
+
+    /// Rises when another metadata server falls silent.
+    pub(crate) fn absences(&self) -> u64 {
+        self.ledger.absences.load(Ordering::Relaxed)
     }
 
     /// Has `farewell` run just before the term ends, and so before any ticket fails.

@@ -7,25 +7,24 @@
 
 use std::{
     cell::{Cell, RefCell},
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, VecDeque, btree_map::Entry},
     io,
-    sync::atomic::{AtomicBool, Ordering},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering},
     time::Duration,
 };
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
-use prost::Message;
 use tokio::sync::{Notify, oneshot};
 use weft_proto::id::{LogIndex, Stamp, Term};
 
 use super::{
-    batch::Writes,
+    batch,
     leader::{Deposed, Ticket},
     rows::{Rows, range},
     storage::damaged,
 };
-use crate::store::{Row, Txn, View};
+use crate::store::{Batch, Row, RowKey, Txn, View};
 
 /// Uncommitted writes beyond this weight make callers wait for room.
 const UNCOMMITTED_MAX: usize = 16 << 20;
@@ -36,6 +35,8 @@ pub(super) struct Ledger {
     unflushed_max: usize,
     /// Tells the driver of a proposal, or of a failure.
     pub news: Notify,
+    /// How many times another member has fallen silent.
+    pub absences: AtomicU64,
     crowded: AtomicBool,
     room: Notify,
 }
@@ -54,7 +55,7 @@ pub(super) struct Tenure {
     pending: VecDeque<Pending>,
     pending_weight: usize,
     /// What the pending batches add up to, with the index of each key's last write.
-    overlay: BTreeMap<Bytes, (u64, Option<Bytes>)>,
+    overlay: BTreeMap<RowKey, (u64, Option<Bytes>)>,
     /// The tail of `pending` that Raft has not been given.
     outbox: Vec<Proposal>,
     /// The uptime until which no other node can become leader.
@@ -67,7 +68,7 @@ pub(super) struct Tenure {
 }
 
 struct Pending {
-    writes: Writes,
+    writes: Batch,
     waiters: Vec<oneshot::Sender<()>>,
 }
 
@@ -92,6 +93,7 @@ impl Ledger {
             uptime: Box::new(uptime),
             unflushed_max,
             news: Notify::new(),
+            absences: AtomicU64::new(0),
             crowded: AtomicBool::new(false),
             room: Notify::new(),
         }
@@ -119,10 +121,14 @@ impl Ledger {
         }
     }
 
+    pub(super) fn is_crowded(&self) -> bool {
+        self.crowded.load(Ordering::Acquire)
+    }
+
     pub(super) async fn room(&self) {
-        while self.crowded.load(Ordering::Acquire) {
+        while self.is_crowded() {
             let made = self.room.notified();
-            if self.crowded.load(Ordering::Acquire) {
+            if self.is_crowded() {
                 made.await;
             }
         }
@@ -156,7 +162,7 @@ impl Ledger {
             return Ok((result, tenure.read((self.uptime)(), seen)));
         }
         let is_first = tenure.outbox.is_empty();
-        let ticket = tenure.propose(batch.into());
+        let ticket = tenure.propose(batch);
         self.measure(book);
         drop(guard);
         if is_first {
@@ -192,18 +198,18 @@ impl Book {
             return;
         };
         tenure.committed += 1;
-        tenure.pending_weight -= writes.weight();
+        tenure.pending_weight -= batch::weight(&writes);
         if tenure.pending.is_empty() {
             tenure.overlay.clear();
         }
-        for write in &writes.rows {
-            if let Some((key, newer)) = tenure.overlay.remove_entry(&write.key)
-                && newer.0 > tenure.committed
+        for key in writes.keys() {
+            if let Entry::Occupied(newest) = tenure.overlay.entry(key.clone())
+                && newest.get().0 <= tenure.committed
             {
-                tenure.overlay.insert(key, newer);
+                newest.remove();
             }
         }
-        self.rows.apply(writes, true);
+        self.rows.apply(writes);
         for waiter in waiters {
             let _ = waiter.send(());
         }
@@ -278,17 +284,17 @@ impl Tenure {
     }
 
     /// A write needs no lease: its commit shows that this node led after the transaction.
-    fn propose(&mut self, writes: Writes) -> Ticket {
+    fn propose(&mut self, writes: Batch) -> Ticket {
         let index = self.stamp().index.0 + 1;
-        for write in &writes.rows {
-            (self.overlay).insert(write.key.clone(), (index, write.value.clone()));
+        for (key, value) in &writes {
+            self.overlay.insert(key.clone(), (index, value.clone()));
         }
         self.outbox.push(Proposal {
             index,
-            data: writes.encode_to_vec().into(),
-            changes_roster: writes.roster().is_some(),
+            data: batch::encode(&writes),
+            changes_roster: batch::roster(&writes).is_some(),
         });
-        self.pending_weight += writes.weight();
+        self.pending_weight += batch::weight(&writes);
         let (waiter, released) = oneshot::channel();
         let waiters = vec![waiter];
         self.pending.push_back(Pending { writes, waiters });
@@ -299,7 +305,7 @@ impl Tenure {
 /// One transaction's view, which notes the newest uncommitted batch that it is shown.
 struct Sight<'a> {
     rows: &'a Rows,
-    overlay: &'a BTreeMap<Bytes, (u64, Option<Bytes>)>,
+    overlay: &'a BTreeMap<RowKey, (u64, Option<Bytes>)>,
     newest: Cell<u64>,
     failure: RefCell<Option<io::Error>>,
 }

@@ -11,15 +11,13 @@ use std::{
 };
 
 use bytes::Bytes;
-use prost::Message;
 use weft_proto::{
     control::v1::{Member, Roster},
     id::Generation,
 };
 
 use super::{
-    Fault,
-    batch::Writes,
+    Fault, batch,
     log::{Log, Point, segment},
     mark::{Mark, Stored},
     recover, roster,
@@ -110,14 +108,13 @@ fn from_survivor(storage: &Storage, stored: Stored, now: u64) -> Result<Restored
     let mut changes = Batch::new();
     if log.point(last.index) == Some(last) {
         for entry in log.after(last.index) {
-            let writes = Writes::decode(entry.data.clone()).map_err(io::Error::from)?;
-            changes.extend(writes.rows.into_iter().map(|row| (row.key, row.value)));
+            changes.extend(batch::decode(entry.data.clone()).map_err(io::Error::from)?);
             last.index = entry.index;
         }
     } else if !mark.installed {
         damage.get_or_insert_with(|| "the log does not reach the store".to_owned());
     }
-    let changes = changes.into_iter().map(Ok);
+    let changes = batch::changes(&changes);
     let restored = secede(storage, mark, &stored.roster, last, changes, now)?;
     Ok(Restored { damage, ..restored })
 }

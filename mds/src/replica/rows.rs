@@ -4,6 +4,7 @@
 //! The cache, which only a leader fills, always agrees with the three together.
 
 use std::{
+    borrow::Borrow,
     cell::RefCell,
     collections::BTreeMap,
     io, iter,
@@ -15,13 +16,13 @@ use bytes::Bytes;
 use hashlink::LruCache;
 
 use super::{
-    batch::{Writes, weigh},
+    batch::{self, weigh},
     storage::Image,
 };
-use crate::store::{Batch, Row};
+use crate::store::{Batch, Row, RowKey};
 
 /// A put or a delete that hides whatever lies under it.
-pub(super) type Cover<'a> = (&'a Bytes, &'a Option<Bytes>);
+pub(super) type Cover<'a> = (&'a RowKey, &'a Option<Bytes>);
 
 pub(super) struct Rows {
     image: Arc<dyn Image>,
@@ -55,7 +56,7 @@ impl Rows {
             Some(value) => value.as_deref().map(Bytes::copy_from_slice),
             None => self.image.get(key)?,
         };
-        cache.put(Bytes::copy_from_slice(key), value.clone());
+        cache.put(RowKey::from_slice(key), value.clone());
         Ok(value)
     }
 
@@ -82,7 +83,7 @@ impl Rows {
                 rows.extend(live(cover));
             }
             if !hidden && rows.len() < limit {
-                rows.push((Bytes::copy_from_slice(key), Bytes::copy_from_slice(value)));
+                rows.push((RowKey::from_slice(key), Bytes::copy_from_slice(value)));
             }
             if rows.len() < limit {
                 ControlFlow::Continue(())
@@ -95,14 +96,12 @@ impl Rows {
         Ok(rows)
     }
 
-    /// Takes in a committed batch. The cache must be empty unless `leading`.
-    pub(super) fn apply(&mut self, writes: Writes, leading: bool) {
-        self.fresh_weight += writes.weight();
-        for write in writes.rows {
-            if leading {
-                (self.cache.get_mut()).put(write.key.clone(), write.value.clone());
-            }
-            self.fresh.insert(write.key, write.value);
+    /// Takes in a committed batch. Most rows are never read by key, so only a read fills the cache.
+    pub(super) fn apply(&mut self, batch: Batch) {
+        self.fresh_weight += batch::weight(&batch);
+        for (key, value) in batch {
+            self.cache.get_mut().update(&key, value.as_ref());
+            self.fresh.insert(key, value);
         }
     }
 
@@ -134,11 +133,11 @@ impl Rows {
     }
 }
 
-pub(super) fn range<'a, V>(
-    map: &'a BTreeMap<Bytes, V>,
+pub(super) fn range<'a, K: Borrow<[u8]> + Ord, V>(
+    map: &'a BTreeMap<K, V>,
     start: &[u8],
     end: &[u8],
-) -> std::collections::btree_map::Range<'a, Bytes, V> {
+) -> std::collections::btree_map::Range<'a, K, V> {
     map.range::<[u8], _>((Bound::Included(start), Bound::Excluded(end)))
 }
 
@@ -161,7 +160,7 @@ fn overlay<'a>(
 
 /// The rows used last, and the keys last found absent.
 struct Cache {
-    rows: LruCache<Bytes, Option<Bytes>>,
+    rows: LruCache<RowKey, Option<Bytes>>,
     weight: usize,
     weight_max: usize,
 }
@@ -175,12 +174,23 @@ impl Cache {
         }
     }
 
-    fn put(&mut self, key: Bytes, value: Option<Bytes>) {
-        let key_weight = weigh(&key, None);
+    /// Adds a key that is not there.
+    fn put(&mut self, key: RowKey, value: Option<Bytes>) {
         self.weight += weigh(&key, value.as_ref());
-        if let Some(old) = self.rows.insert(key, value) {
-            self.weight -= key_weight + old.map_or(0, |old| old.len());
+        self.rows.insert(key, value);
+        self.trim();
+    }
+
+    /// Changes a key's value, if the key is there.
+    fn update(&mut self, key: &[u8], value: Option<&Bytes>) {
+        if let Some(cached) = self.rows.peek_mut(key) {
+            self.weight = self.weight - weigh(key, cached.as_ref()) + weigh(key, value);
+            *cached = value.cloned();
+            self.trim();
         }
+    }
+
+    fn trim(&mut self) {
         while self.weight > self.weight_max
             && let Some((key, value)) = self.rows.remove_lru()
         {

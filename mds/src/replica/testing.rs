@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use weft_proto::id::{ClusterId, Generation, Term};
+use weft_proto::id::{ClusterId, Term};
 
 use super::{
     Leader,
@@ -31,11 +31,6 @@ impl Leader {
     /// Deposes this leader, dropping its uncommitted batches, and gives the next one.
     pub(crate) fn next_term(&self) -> Self {
         self.succeed(Term(self.term.0 + 1))
-    }
-
-    /// Like [`Self::next_term`], but as after a restore.
-    pub(crate) fn next_generation(&self) -> Self {
-        self.succeed(Term(Generation(self.generation().0 + 1).floor() + 1))
     }
 
     pub(super) fn uncommitting() -> Self {

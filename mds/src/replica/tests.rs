@@ -26,7 +26,7 @@ use super::{
     snapshot,
     storage::{Disk, File, Limits, Store},
 };
-use crate::store::{Batch, Table, TableId, Txn};
+use crate::store::{Batch, RowKey, Table, TableId, Txn};
 
 const NUMBERS: Table<u8, u64> = Table::new(TableId::Volume);
 
@@ -122,7 +122,11 @@ fn a_row_that_makes_no_sense_stops_all_transactions() {
 fn batch() -> impl Strategy<Value = Batch> {
     let byte = |byte: u8| Bytes::from(vec![byte]);
     let value = prop::option::of(any::<u8>().prop_map(byte));
-    prop::collection::btree_map((1..12_u8).prop_map(byte), value, 0..5)
+    prop::collection::btree_map(
+        (1..12_u8).prop_map(|key| RowKey::from_elem(key, 1)),
+        value,
+        0..5,
+    )
 }
 
 proptest! {
@@ -141,10 +145,10 @@ proptest! {
         let (mut map, mut flushing) = (Batch::new(), None::<Arc<Batch>>);
         for (committed, above, flush, start, limit) in steps {
             map.extend(committed.clone());
-            rows.apply(committed.into(), true);
+            rows.apply(committed);
             match flushing.take_if(|_| flush) {
                 Some(batch) => {
-                    store.write(false, &mut (*batch).clone().into_iter().map(Ok)).unwrap();
+                    store.write(false, &mut super::batch::changes(&batch)).unwrap();
                     rows.end_flush(store.read().unwrap());
                 }
                 None if flush => flushing = Some(rows.begin_flush()),

@@ -59,7 +59,9 @@ impl Step<'_, '_> {
     ) -> Outcome<()> {
         self.require_sizes(caller, inodes.iter(), certainty)?;
         let mut unasked = Vec::new();
-        for inode in inodes.iter_mut().filter(|inode| inode.is_file()) {
+        let files = inodes.iter().filter(|inode| inode.is_file());
+        let files = delegation::possibly_delegated(self.txn, files.map(|inode| inode.id).collect());
+        for inode in (inodes.iter_mut()).filter(|inode| files.binary_search(&inode.id).is_ok()) {
             let writer = delegation::writer(self.txn, inode.id);
             let Some(writer) = writer.filter(|writer| Some(writer.client) != caller.client) else {
                 continue;

@@ -32,13 +32,6 @@ const STATELESS_COURTESY: Duration = Duration::from_secs(3600);
 const BATCH: usize = 64;
 
 impl Step<'_, '_> {
-    pub(crate) fn has_lease(&self, client: ClientId) -> bool {
-        let lease = self.memory.leases.get(&client);
-        lease.is_some_and(|lease| {
-            lease.endless || self.uptime <= lease.renewed + self.service.settings.lease
-        })
-    }
-
     /// The record for a client that gives its name: cases 1 to 5 of RFC 5661, 18.35.4.
     pub(crate) fn introduce(&mut self, mut newcomer: Client) -> Result<Client> {
         let known = client::confirmed(self.txn, &newcomer.owner);
@@ -83,6 +76,7 @@ impl Step<'_, '_> {
             self.evict(known, "another user took its name");
         }
         newcomer.id = self.new_client_id();
+        newcomer.lease_seconds = self.service.settings.lease.as_secs();
         if let Some(replaced) = client::introduce(self.txn, &newcomer) {
             self.memory.forget_client(replaced);
         }
@@ -153,7 +147,7 @@ impl Step<'_, '_> {
             0 => STATELESS_COURTESY,
             _ => COURTESY,
         };
-        if self.uptime > lease.renewed + self.service.settings.lease + courtesy {
+        if self.uptime > lease.renewed + self.lease_period(id) + courtesy && !self.is_spared(id) {
             self.evict(client, "it has been silent for too long");
         }
     }
@@ -169,13 +163,18 @@ impl Service {
             let inherit = |step: &mut Step<'_, '_>| {
                 let clients = CLIENTS.scan(step.txn, &(), after.as_ref(), BATCH);
                 let last = clients.last().map(|(id, _)| *id);
-                for (id, client) in clients {
+                for (id, mut client) in clients {
                     if restored || client.evicted {
                         step.evict(client, "the cluster was restored from a backup");
                     } else {
+                        if client.lease_seconds < self.settings.lease.as_secs() {
+                            client.lease_seconds = self.settings.lease.as_secs();
+                            CLIENTS.put(step.txn, &id, &client);
+                        }
                         let lease = step.memory.enrol(&client, step.uptime);
                         (lease.endless, lease.has_revoked) =
                             (client.lock_host, REVOKED.any(step.txn, &id));
+                        lease.promised = Duration::from_secs(client.lease_seconds);
                     }
                 }
                 last

@@ -22,8 +22,8 @@ impl Step<'_, '_> {
         };
         let mut doubted = exposure.suspect;
         for writer in exposure.holders.values().filter(|holder| holder.writes) {
-            if writer.topology != self.service.topology() {
-                return content.all();
+            if writer.verifier != fleet::write_verifier(self.txn) {
+                return content.all() - content.given_up;
             }
             let leads =
                 |group| fleet::primary(self.txn, group).is_some_and(|p| p.id == writer.server.id);
@@ -33,7 +33,7 @@ impl Step<'_, '_> {
                 .map(|(i, _)| i)
                 .collect();
         }
-        doubted
+        doubted - content.given_up
     }
 
     /// Whether the leader itself is writing to the file.

@@ -13,7 +13,8 @@ use crate::{
     data,
     error::Error,
     exports::Origin,
-    fs::{Inode, User},
+    fleet,
+    fs::{Inode, MAX_FILE_BYTES, User},
     nfs4::status_of,
     server::Reigns,
     state::{ClientId, Holdings, Share, State, client},
@@ -162,6 +163,9 @@ impl Step<'_, '_> {
             None if request.write => return Err(Status::OpenMode),
             None => Share::empty(),
         };
+        if request.write_end > MAX_FILE_BYTES {
+            return Err(Status::FBig);
+        }
         let holdings = Holdings::load(self.txn, inode.id);
         let layout = holdings.layout_of(client).filter(|(state, layout)| {
             !state.revoked && (!request.write || layout.writes() && inode.privilege_bits() == 0)
@@ -180,11 +184,13 @@ impl Step<'_, '_> {
             None => None,
             // The write will go through the leader, which can take reservations back.
             Some(Err(Error::Delay)) => return Err(Status::PnfsNoLayout),
-            Some(limit) => limit.map_err(status_of)?,
+            Some(limit) => Some(limit.map_err(status_of)?.unwrap_or(MAX_FILE_BYTES)),
         };
-        let topology = self.service.topology();
+        // Any grant permits a COMMIT, after which a component must be recorded as durable.
+        let commits = layout.is_some_and(|(_, it)| it.writes()) && content.has_unrecorded();
+        let verifier = fleet::write_verifier(self.txn);
         self.expose(inode.id, content)
-            .note_grant(server, request.write, topology);
+            .note_grant(server, request.write || commits, verifier);
         Ok(v1::GrantReply {
             facts: Some(content.facts(inode.id, inode.size)),
             write_only: access == Share::WRITE,

@@ -46,6 +46,9 @@ pub(crate) struct Memory {
     hosts: BTreeMap<Option<IpAddr>, usize>,
     /// The length of the replies that the sessions' slots hold.
     cached_reply_bytes: usize,
+    /// When the leader was last known to be answering, and when clients last may not have been heard.
+    pub(super) ticked: Duration,
+    pub(super) disturbed: Option<Duration>,
     /// The sessions that have been used in this term.
     pub(crate) sessions: BTreeMap<SessionKey, LiveSession>,
     /// How many requests hold a slot.
@@ -70,6 +73,8 @@ pub(crate) struct Lease {
     pub(crate) renewed: Duration,
     /// Where the client came from.
     pub(super) host: Option<IpAddr>,
+    /// The lease period under earlier leaders.
+    pub(super) promised: Duration,
     /// The client is a lock host, which has no way to renew.
     pub(super) endless: bool,
     /// The client has yet to acknowledge a revoked delegation.
@@ -192,11 +197,13 @@ impl LiveSession {
 }
 
 impl Memory {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(now: Duration) -> Self {
         Self {
             leases: BTreeMap::new(),
             hosts: BTreeMap::new(),
             cached_reply_bytes: 0,
+            ticked: now,
+            disturbed: None,
             sessions: BTreeMap::new(),
             requests: 0,
             replies: Rings::default(),

@@ -20,6 +20,7 @@ mod hosts;
 mod inspect;
 mod io;
 mod layouts;
+mod leases;
 mod locks;
 mod memory;
 mod metrics;
@@ -68,7 +69,7 @@ pub(crate) use self::{
     quotas::Room,
     replies::CallKey,
     sharing::SharingService,
-    step::{Caller, Certainty, Need, Outcome, Step, Stop},
+    step::{Caller, Certainty, Need, Outcome, STEP_ROWS_MAX, Step, Stop},
 };
 use self::{memory::Memory, step::Effect};
 use crate::{
@@ -146,7 +147,7 @@ impl Service {
             this: this.clone(),
             handle_key: HandleKey(key),
             accounts: Accounts::of_system(&env),
-            memory: Mutex::new(Memory::new()),
+            memory: Mutex::new(Memory::new(env.uptime())),
             exports: Mutex::new(exports),
             exports_version: AtomicU64::new(0),
             refusals: allow::Refusals::default(),
@@ -164,6 +165,7 @@ impl Service {
         service.inherit_clients(volume).await?;
         service.spawn(async |service| service.sweep_files().await);
         service.spawn(async |service| service.sweep_clients().await);
+        service.spawn(async |service| service.watch_for_disturbance().await);
         service.spawn(async |service| service.sweep_replies().await);
         service.spawn(async |service| service.free_components().await);
         service.spawn(async |service| service.count_quotas().await);
@@ -223,10 +225,6 @@ impl Service {
             time: self.env.wall_time().into(),
             generation: self.leader.generation(),
         }
-    }
-
-    fn topology(&self) -> u64 {
-        *self.topology.borrow()
     }
 
     /// Runs a task until it ends or the term does.

@@ -115,6 +115,10 @@ impl Service {
                 self.answer(questions, caller).await;
                 Ok(Ok(()))
             }
+            Need::Respite => {
+                tokio::task::yield_now().await;
+                Ok(Ok(()))
+            }
             Need::Gone(states) => {
                 // Their holders may write until then.
                 caller.forget();

@@ -44,21 +44,23 @@ impl Service {
     /// A client has one lease period to hear of the recall. Once it has, it gets a second one, in
     /// which to write back what it has cached.
     async fn recall(&self, file: FileId, id: StateId) -> Result<(), Deposed> {
-        let mut deadline = self.env.uptime() + self.settings.lease;
+        let began = self.env.uptime();
         let mut released = self.released.subscribe();
         let (mut heard, mut counted) = (false, false);
         loop {
             let look = |step: &mut Step<'_, '_>| {
                 let state = STATES.get(step.txn, &(file, id))?;
-                Some((step.has_lease(state.client), state))
+                let deadline = began + step.lease_period(state.client) * (1 + u32::from(heard));
+                let is_late = step.uptime >= deadline && !step.is_spared(state.client);
+                Some((is_late || !step.has_lease(state.client), state))
             };
-            let Some((has_lease, state)) = self.run(look).await? else {
+            let Some((is_forfeit, state)) = self.run(look).await? else {
                 return Ok(());
             };
             if !std::mem::replace(&mut counted, true) {
                 self.metrics.recalls.count(&state);
             }
-            if state.revoked || !has_lease || self.env.uptime() >= deadline {
+            if state.revoked || is_forfeit {
                 return self.revoke(&state).await;
             }
             if heard {
@@ -67,7 +69,7 @@ impl Service {
             }
             let answer = self.call_back(state.client, self.recall_op(&state)).await;
             match answer.map(|response| response.status) {
-                Some(Status::Ok) => (heard, deadline) = (true, deadline + self.settings.lease),
+                Some(Status::Ok) => heard = true,
                 Some(Status::NoMatchingLayout) => {
                     self.run(|step| step.discard(STATES.get(step.txn, &(file, id))))
                         .await?;

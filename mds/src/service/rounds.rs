@@ -260,10 +260,12 @@ impl Step<'_, '_> {
             Some(inode) => self.merge_answers(inode, round, answers),
             None => Stripes(u64::MAX),
         };
+        let content = inode.as_ref().and_then(|inode| inode.content.as_ref());
+        let known = answered | content.map_or(Stripes::NONE, |content| content.given_up);
         // An exposure made since the round began has versions of its own.
         let same = |exposure: &&mut data::Exposure| exposure.first_round < round.number;
         if let Some(exposure) = self.memory.exposures.get_mut(&file).filter(same) {
-            exposure.note_fenced(round.exposure_version, round.doubted, answered);
+            exposure.note_fenced(round.exposure_version, round.doubted, known);
             if (round.doubted - answered).is_empty() {
                 exposure.merged_round = exposure.merged_round.max(round.number);
             }

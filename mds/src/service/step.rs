@@ -18,6 +18,9 @@ use crate::{
     store::{Savepoint, Txn},
 };
 
+/// A step that has scanned this many rows begins nothing more.
+pub(crate) const STEP_ROWS_MAX: usize = 4096;
+
 pub(crate) type Outcome<T> = Result<T, Stop>;
 
 pub(crate) enum Stop {
@@ -53,6 +56,8 @@ pub(crate) enum Need {
     Unreserved(Vec<FileId>),
     /// The user database must be asked.
     Accounts(Vec<Question>),
+    /// Other requests, and Raft's heartbeats, must have their turn.
+    Respite,
 }
 
 /// What to do when those who know a file's size and times do not answer.

@@ -61,6 +61,9 @@ pub(crate) struct Client {
     pub(crate) offered_confirmation: Option<u64>,
     #[prost(fixed64, optional, tag = "13")]
     pub(crate) confirmation: Option<u64>,
+    /// The longest lease period that it may have been told of.
+    #[prost(uint64, tag = "14")]
+    pub(crate) lease_seconds: u64,
     /// It locks through NLM, and its verifier is its status monitor's state number.
     #[prost(bool, tag = "20")]
     pub(crate) lock_host: bool,

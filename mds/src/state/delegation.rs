@@ -37,6 +37,19 @@ pub(crate) fn writer(txn: &Txn<'_>, file: FileId) -> Option<State> {
     STATES.get(txn, &(file, WRITERS.get(txn, &file)?))
 }
 
+/// Files, in order, among which are all of `files` that have a write delegation. For a listing, one scan
+/// costs less than a look-up of each.
+pub(crate) fn possibly_delegated(txn: &Txn<'_>, mut files: Vec<FileId>) -> Vec<FileId> {
+    files.sort_unstable();
+    if let [first, .., last] = files[..] {
+        let found = WRITERS.between(txn, &first, &last, files.len());
+        if found.len() < files.len() {
+            return found.into_iter().map(|(file, _)| file).collect();
+        }
+    }
+    files
+}
+
 impl Holdings {
     /// Others' delegations that must come back before `client` reads, or changes, the file.
     pub(crate) fn delegations_against(

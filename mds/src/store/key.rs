@@ -1,15 +1,19 @@
 //! Keys, encoded so that byte order is key order and a tuple's start is a prefix of the tuple.
 
 use bytes::Bytes;
+use smallvec::SmallVec;
 use weft_proto::id::{ChangeNumber, DsId, FileId, GroupId};
 
+/// An encoded key. Most fit inline, so that a search of a map follows no pointer to them.
+pub(crate) type RowKey = SmallVec<[u8; 32]>;
+
 pub(crate) trait Key: Sized {
-    fn write(&self, out: &mut Vec<u8>);
+    fn write(&self, out: &mut RowKey);
     fn read(input: &mut &[u8]) -> Option<Self>;
 }
 
 impl Key for () {
-    fn write(&self, _: &mut Vec<u8>) {}
+    fn write(&self, _: &mut RowKey) {}
 
     fn read(_: &mut &[u8]) -> Option<Self> {
         Some(())
@@ -19,7 +23,7 @@ impl Key for () {
 macro_rules! integer_keys {
     ($($integer:ty),+) => {$(
         impl Key for $integer {
-            fn write(&self, out: &mut Vec<u8>) {
+            fn write(&self, out: &mut RowKey) {
                 out.extend_from_slice(&self.to_be_bytes());
             }
 
@@ -37,7 +41,7 @@ integer_keys!(u8, u32, u64);
 macro_rules! id_keys {
     ($($id:ty),+) => {$(
         impl $crate::store::Key for $id {
-            fn write(&self, out: &mut Vec<u8>) {
+            fn write(&self, out: &mut $crate::store::RowKey) {
                 self.0.write(out);
             }
 
@@ -52,7 +56,7 @@ id_keys!(ChangeNumber, DsId, FileId, GroupId);
 
 /// A byte string takes the rest of the key, so it can only come last.
 impl Key for Bytes {
-    fn write(&self, out: &mut Vec<u8>) {
+    fn write(&self, out: &mut RowKey) {
         out.extend_from_slice(self);
     }
 
@@ -62,7 +66,7 @@ impl Key for Bytes {
 }
 
 impl<A: Key, B: Key> Key for (A, B) {
-    fn write(&self, out: &mut Vec<u8>) {
+    fn write(&self, out: &mut RowKey) {
         self.0.write(out);
         self.1.write(out);
     }
@@ -73,7 +77,7 @@ impl<A: Key, B: Key> Key for (A, B) {
 }
 
 impl<A: Key, B: Key, C: Key> Key for (A, B, C) {
-    fn write(&self, out: &mut Vec<u8>) {
+    fn write(&self, out: &mut RowKey) {
         self.0.write(out);
         self.1.write(out);
         self.2.write(out);

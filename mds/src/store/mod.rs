@@ -7,6 +7,6 @@ mod key;
 mod table;
 mod txn;
 
-pub(crate) use key::{Key, id_keys};
+pub(crate) use key::{Key, RowKey, id_keys};
 pub(crate) use table::{Table, TableId};
 pub(crate) use txn::{Batch, Row, Savepoint, Txn, View};

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use bytes::Bytes;
 use prost::Message;
 
-use super::{Key, Txn};
+use super::{Key, Row, RowKey, Txn};
 
 /// Every table. The numbers are part of the stored format.
 #[derive(Clone, Copy, Debug)]
@@ -81,14 +81,11 @@ impl<K: Key, V: Message + Default> Table<K, V> {
     }
 
     pub(crate) fn put(&self, txn: &mut Txn<'_>, key: &K, value: &V) {
-        txn.set(
-            self.encode_key(key).into(),
-            Some(value.encode_to_vec().into()),
-        );
+        txn.set(self.encode_key(key), Some(value.encode_to_vec().into()));
     }
 
     pub(crate) fn delete(&self, txn: &mut Txn<'_>, key: &K) {
-        txn.set(self.encode_key(key).into(), None);
+        txn.set(self.encode_key(key), None);
     }
 
     /// Up to `limit` rows, in order, whose keys start with `prefix` and are above `after`.
@@ -102,20 +99,29 @@ impl<K: Key, V: Message + Default> Table<K, V> {
         let prefix = self.encode_key(prefix);
         let end = end_of_prefix(&prefix);
         let start = match after {
-            Some(after) => [self.encode_key(after), vec![0]].concat().max(prefix),
+            Some(after) => successor(self.encode_key(after)).max(prefix),
             None => prefix,
         };
-        let decode = |(key, value): (Bytes, Bytes)| {
+        self.rows(txn, &start, &end, limit)
+    }
+
+    /// Up to `limit` rows, in order, with keys from `first` to `last`.
+    pub(crate) fn between(&self, txn: &Txn<'_>, first: &K, last: &K, limit: usize) -> Vec<(K, V)> {
+        let end = successor(self.encode_key(last));
+        self.rows(txn, &self.encode_key(first), &end, limit)
+    }
+
+    fn rows(&self, txn: &Txn<'_>, start: &[u8], end: &[u8], limit: usize) -> Vec<(K, V)> {
+        let decode = |(key, value): Row| {
             let key = K::read(&mut &key[1..]);
             if key.is_none() {
                 txn.report_damage(&format!("a key of table {:?} is cut short", self.id));
             }
             Some((key?, self.decode(txn, value)?))
         };
-        txn.scan(&start, &end, limit)
-            .into_iter()
-            .filter_map(decode)
-            .collect()
+        let rows = txn.scan(start, end, limit);
+        txn.rows_scanned.update(|count| count + rows.len());
+        rows.into_iter().filter_map(decode).collect()
     }
 
     /// Every row under `prefix`. The caller knows of a limit on their number.
@@ -127,8 +133,8 @@ impl<K: Key, V: Message + Default> Table<K, V> {
         !self.scan(txn, prefix, None, 1).is_empty()
     }
 
-    fn encode_key(&self, key: &impl Key) -> Vec<u8> {
-        let mut out = Vec::with_capacity(32);
+    fn encode_key(&self, key: &impl Key) -> RowKey {
+        let mut out = RowKey::new();
         out.push(self.id as u8);
         key.write(&mut out);
         out
@@ -141,10 +147,16 @@ impl<K: Key, V: Message + Default> Table<K, V> {
     }
 }
 
+/// The lowest key above `key`.
+fn successor(mut key: RowKey) -> RowKey {
+    key.push(0);
+    key
+}
+
 /// The lowest key above all that start with `prefix`. No table id is 0xff, so there is one.
-fn end_of_prefix(prefix: &[u8]) -> Vec<u8> {
+fn end_of_prefix(prefix: &[u8]) -> RowKey {
     let last = prefix.iter().rposition(|&byte| byte != 0xff).unwrap_or(0);
-    let mut end = prefix[..=last].to_vec();
+    let mut end = RowKey::from_slice(&prefix[..=last]);
     end[last] += 1;
     end
 }

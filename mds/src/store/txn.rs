@@ -1,14 +1,16 @@
 //! A transaction: reads of a [`View`], overlaid with the transaction's own writes.
 
-use std::{collections::BTreeMap, ops::Bound};
+use std::{cell::Cell, collections::BTreeMap, ops::Bound};
 
 use bytes::Bytes;
 
+use super::RowKey;
+
 /// A key and its value.
-pub(crate) type Row = (Bytes, Bytes);
+pub(crate) type Row = (RowKey, Bytes);
 
 /// Writes that take effect together. `None` deletes the key.
-pub(crate) type Batch = BTreeMap<Bytes, Option<Bytes>>;
+pub(crate) type Batch = BTreeMap<RowKey, Option<Bytes>>;
 
 /// The rows that a transaction starts from.
 ///
@@ -26,7 +28,8 @@ pub(crate) struct Txn<'a> {
     view: &'a dyn View,
     writes: Batch,
     /// Each write's key, and what `writes` held for it before.
-    undo: Vec<(Bytes, Option<Option<Bytes>>)>,
+    undo: Vec<(RowKey, Option<Option<Bytes>>)>,
+    pub(super) rows_scanned: Cell<usize>,
 }
 
 /// A moment in a transaction that it can return to.
@@ -39,6 +42,7 @@ impl<'a> Txn<'a> {
             view,
             writes: Batch::new(),
             undo: Vec::new(),
+            rows_scanned: Cell::new(0),
         }
     }
 
@@ -48,6 +52,11 @@ impl<'a> Txn<'a> {
 
     pub(crate) fn has_writes(&self) -> bool {
         !self.writes.is_empty()
+    }
+
+    /// A measure of how long it has kept other transactions waiting.
+    pub(crate) fn rows_scanned(&self) -> usize {
+        self.rows_scanned.get()
     }
 
     pub(crate) fn savepoint(&self) -> Savepoint {
@@ -70,7 +79,7 @@ impl<'a> Txn<'a> {
             .unwrap_or_else(|| self.view.get(key))
     }
 
-    pub(super) fn set(&mut self, key: Bytes, value: Option<Bytes>) {
+    pub(super) fn set(&mut self, key: RowKey, value: Option<Bytes>) {
         let before = self.writes.insert(key.clone(), value);
         self.undo.push((key, before));
     }
@@ -88,7 +97,7 @@ impl<'a> Txn<'a> {
         }
         // Each of our writes hides at most one row, so this many leave `limit` standing.
         let below = self.view.scan(start, end, limit.saturating_add(own_count));
-        let mut rows: BTreeMap<Bytes, Bytes> = below.into_iter().collect();
+        let mut rows: BTreeMap<RowKey, Bytes> = below.into_iter().collect();
         for (key, value) in own {
             match value {
                 Some(value) => rows.insert(key.clone(), value.clone()),

@@ -185,3 +185,26 @@ async fn the_size_follows_the_data_servers_and_a_late_layoutcommit_cannot_undo_a
         (Some(3), "012".into())
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_return_of_all_layouts_reaches_past_thousands_of_other_states() {
+    let (_cluster, session) = start().await;
+    for batch in 0..140 {
+        let open = |ops: Compound, name| {
+            (ops.op(Op::PutRootFh)).open("owner", format!("{batch}.{name}"), share::READ)
+        };
+        session
+            .run((0..30).fold(Compound::new(), open))
+            .await
+            .unwrap();
+    }
+    let file = crate::nfs::Direct::open(&session, "last", share::BOTH).await;
+    let all = Op::LayoutReturn(LayoutReturnArgs {
+        reclaim: false,
+        layout_type: LAYOUT_FILES,
+        iomode: iomode::ANY,
+        scope: ReturnScope::All,
+    });
+    session.run(Compound::new().op(all)).await.unwrap();
+    assert_eq!(file.read(file.open).await, Status::PnfsNoLayout);
+}

@@ -3,6 +3,7 @@
 mod attributes;
 mod delegations;
 mod layouts;
+mod locks;
 mod ranges;
 mod sessions;
 mod state;

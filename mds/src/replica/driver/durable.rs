@@ -14,6 +14,7 @@ use weft_proto::metrics::Histogram;
 
 use super::{Driver, Step};
 use crate::replica::{
+    batch,
     log::segment::{self, Writer},
     mark::{Mark, Stored},
     roster,
@@ -85,8 +86,13 @@ impl Flushing {
         self.beats = self.beats.saturating_add(1);
     }
 
+    /// How long the flush in progress has taken.
+    pub(super) fn running_beats(&self) -> u32 {
+        if self.is_running { self.beats } else { 0 }
+    }
+
     pub(super) fn hurry(&mut self) {
-        self.beats = FLUSH_BEATS;
+        self.beats = self.beats.max(FLUSH_BEATS);
     }
 }
 
@@ -184,7 +190,7 @@ impl Driver {
         let mut mark: Mark = self.stored.mark;
         (mark.applied, mark.installed) = (self.applied, false);
         self.offload(move || {
-            let changes = (batch.iter()).map(|(key, value)| Ok((key.clone(), value.clone())));
+            let changes = batch::changes(&batch);
             let stored = segment::remove(&*storage.disk, &obsolete)
                 .and_then(|()| mark.write(&*storage.store, false, changes));
             move |driver: &mut Self| {

@@ -32,7 +32,7 @@ const RETRY_BEATS_MAX: u32 = 30;
 /// A leader steps down when a quorum has been silent for this long.
 const QUORUM_BEATS: u32 = 20;
 const HANDOVER_BEATS: u32 = 10;
-/// A leader whose log write has taken this long hands over.
+/// A leader hands over when a write that requests wait for has taken this long.
 const HUNG_DISK_BEATS: u32 = 100;
 /// Rounds older than this many beats could give no lease worth having.
 const ROUNDS_MAX: usize = 16;
@@ -102,16 +102,21 @@ impl Driver {
             return self.step_down("a majority of the metadata servers does not answer");
         }
         self.send_heartbeats();
-        if self.writing.beats() > HUNG_DISK_BEATS
-            && let Some(heir) = self.heir()
-            && self.matched(heir) == self.node.raft.raft_log.last_index()
+        let is_hung = self.writing.beats() > HUNG_DISK_BEATS
+            || self.flushing.running_beats() > HUNG_DISK_BEATS && self.ledger.is_crowded();
+        let Some(heir) = self.heir().filter(|_| is_hung) else {
+            return;
+        };
+        if self.election.claimed != self.node.raft.term {
+            self.step_down("this server's disk does not answer");
+        } else if self.matched(heir) == self.node.raft.raft_log.last_index()
             && self.hand_over(Some(heir)).is_ok()
         {
             tracing::warn!("handing over, since this server's disk does not answer");
         }
     }
 
-    fn step_down(&mut self, why: &str) {
+    pub(super) fn step_down(&mut self, why: &str) {
         tracing::warn!("stepping down: {why}");
         self.depose();
         let term = self.node.raft.term;

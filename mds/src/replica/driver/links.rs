@@ -2,7 +2,7 @@
 //!
 //! A message may be lost at any point, which Raft allows for, so no sender ever waits.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering};
 
 use protobuf::Message as _;
 use raft::eraftpb::{Message, MessageType};
@@ -90,6 +90,9 @@ impl Driver {
         self.peers.retain(|&id, peer| {
             peer.silent_beats = peer.silent_beats.saturating_add(1);
             let is_stale = peer.silent_beats >= STALE_BEATS;
+            if peer.silent_beats == STALE_BEATS {
+                self.ledger.absences.fetch_add(1, Ordering::Relaxed);
+            }
             peer.link.take_if(|link| {
                 link.beats = link.beats.saturating_add(1);
                 link.running.is_closed() || is_stale && link.beats >= STALE_BEATS

@@ -12,7 +12,6 @@ use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
 use durable::{Flushing, Writing};
 use election::Election;
 use links::Peer;
-use prost::Message as _;
 use raft::{
     RawNode, StateRole,
     eraftpb::{Entry, EntryType},
@@ -28,8 +27,7 @@ use weft_proto::{
 };
 
 use super::{
-    Fault, Lead, Leader,
-    batch::Writes,
+    Fault, Lead, Leader, batch,
     handle::Standing,
     ledger::{Ledger, Proposal, Tenure},
     log::{self, Log, Point},
@@ -222,14 +220,14 @@ impl Driver {
             return Ok(());
         };
         let decode = |entry: &Entry| {
-            Writes::decode(entry.data.clone())
+            batch::decode(entry.data.clone())
                 .map_err(|error| damaged(format!("log entry {} is damaged: {error}", entry.index)))
         };
         self.ledger.update(|book| {
             entries.iter().try_for_each(|entry| {
                 match book.tenure {
                     Some(_) => book.commit_next(),
-                    None => book.rows.apply(decode(entry)?, false),
+                    None => book.rows.apply(decode(entry)?),
                 }
                 io::Result::Ok(())
             })
@@ -238,7 +236,7 @@ impl Driver {
             .iter()
             .filter(|e| e.entry_type != EntryType::EntryNormal)
         {
-            if let Some(row) = decode(entry)?.roster() {
+            if let Some(row) = batch::roster(&decode(entry)?) {
                 self.apply_roster(roster::decode(row)?)?;
             }
         }
@@ -256,6 +254,10 @@ impl Driver {
         self.sync_peers();
         // A new member needs a snapshot that names it.
         self.flushing.hurry();
+        // It may have won an election before it learned that its removal was committed.
+        if self.is_raft_leader() && roster::member(&self.roster, self.id).is_none() {
+            self.step_down("this server was removed");
+        }
         Ok(())
     }
 

@@ -71,10 +71,6 @@ impl Log {
         self.base.index
     }
 
-    pub(super) fn last(&self) -> u64 {
-        self.last
-    }
-
     pub(super) fn point(&self, index: u64) -> Option<Point> {
         let run = self.terms.iter().rfind(|run| run.index <= index);
         let term = run.unwrap_or(&self.base).term;

@@ -59,7 +59,7 @@ impl Rig {
     fn content(&mut self) -> Vec<(u64, u8)> {
         let mut content = Vec::new();
         while let next = self.log.base() + 1 + content.len() as u64
-            && next <= self.log.last()
+            && next <= self.log.last
         {
             match (self.log).entries(next, u64::MAX, None, GetEntriesContext::empty(true)) {
                 Ok(entries) => content.extend(entries.iter().map(|e| (e.term, e.data[0]))),
@@ -124,9 +124,9 @@ fn a_frame_that_a_killed_process_left_unsynced_is_synced_before_it_is_relied_on(
     disk.fail_after(1);
     rig.write(4, 1, &[4]).unwrap_err();
     disk.mend();
-    assert_eq!(Rig::open(&disk, 1 << 16).unwrap().log.last(), 4);
+    assert_eq!(Rig::open(&disk, 1 << 16).unwrap().log.last, 4);
     disk.lose_power(|| false);
-    assert_eq!(Rig::open(&disk, 1 << 16).unwrap().log.last(), 4);
+    assert_eq!(Rig::open(&disk, 1 << 16).unwrap().log.last, 4);
 }
 
 #[test]
@@ -142,7 +142,7 @@ fn damage_before_the_last_frame_is_reported_and_left_as_it_is() {
                 .starts_with("log-0000000000000001 is damaged at byte")
         );
         flip(&disk, FIRST_SEGMENT, offset);
-        assert_eq!(Rig::open(&disk, 1 << 16).unwrap().log.last(), 3);
+        assert_eq!(Rig::open(&disk, 1 << 16).unwrap().log.last, 3);
     }
 }
 

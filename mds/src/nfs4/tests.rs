@@ -1,1 +1,0 @@
-//! Requests to the front end.
