@@ -4,6 +4,7 @@
 
 use std::{net::SocketAddr, time::Duration};
 
+use futures_util::future::join_all;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -11,9 +12,14 @@ use tokio::{
     task::JoinSet,
     time::timeout,
 };
-use weft_client::Compound;
+use weft_client::{Compound, Link};
 use weft_harness::{Cluster, Node, Visitor, noise};
-use weft_proto::{net::port, nfs4::*, rpc::RECORD_BYTES_MAX};
+use weft_proto::{
+    net::port,
+    nfs4::*,
+    rpc::RECORD_BYTES_MAX,
+    session::{CACHED_BYTES_MAX, SLOTS_MAX},
+};
 
 use super::{A, B, weft};
 use crate::nfs::{MIB, eventually, status};
@@ -132,17 +138,14 @@ async fn peers_that_take_no_replies_hold_up_nobody() {
         let mark = LAST_FRAGMENT | (size_of_val(&header) + body.len()) as u32;
         [&mark.to_be_bytes(), header.as_flattened(), &body].concat()
     };
-    let calls: Vec<u8> = (0..500).flat_map(call).collect();
-    let mut floods = Vec::new();
-    for node in &cluster.mds {
-        floods.push(flood(node.nfs_address(), 12, calls.clone()).await);
+    let (leader, mut floods) = (cluster.leader(), Vec::new());
+    // The replies pile up at the leader, or if they are few at the follower that relays them.
+    for (node, connections, calls) in [(1 - leader, 30, 7), (leader, 20, 500)] {
+        let (node, calls) = (&cluster.mds[node], (0..calls).flat_map(call).collect());
+        floods.push(flood(node.nfs_address(), connections, calls).await);
+        visitor.work().await;
+        wait_log(node, "closed a stalled connection from 127.0.0.3").await;
     }
-    visitor.work().await;
-    wait_log(
-        &cluster.mds[cluster.leader()],
-        "closed a stalled connection from 127.0.0.3",
-    )
-    .await;
     expect_service(&cluster).await;
 }
 
@@ -182,5 +185,68 @@ async fn too_long_a_record_or_request_and_too_many_sessions_or_clients_are_refus
     assert_eq!(Visitor::add_clients(ds, 17_000).await, (17_000, Status::Ok));
     assert_eq!(status(&normal.ds, []).await, Status::Ok);
     assert_eq!(normal.ds.granted().session, at_ds);
+    expect_service(&cluster).await;
+}
+
+/// Sends a request on the first use of a slot, and asks for its reply to be kept.
+async fn on_slot(link: &Link, session: SessionId, slot: u32, ops: &Compound) -> Response {
+    let first = Op::Sequence(SequenceArgs {
+        session,
+        sequence: 1,
+        slot,
+        highest_slot: slot,
+        cache_this: true,
+    });
+    link.send([&[first], ops.as_ref()].concat()).await.unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_the_reply_cache_full_a_resent_change_still_runs_once() {
+    const READ_BYTES: u32 = 16_000;
+    let cluster = start(1);
+    let greedy = Visitor::connect(&cluster, B).await;
+    let file = greedy.open("/file").await.unwrap();
+    file.set_len(READ_BYTES.into()).await.unwrap();
+    let (link, granted) = (
+        greedy.client.session().link(),
+        greedy.client.session().granted(),
+    );
+    let new_session = async |number| {
+        let create = Op::CreateSession(CreateSessionArgs {
+            client: greedy.client.session().server().client,
+            sequence: granted.sequence + number,
+            flags: 0,
+            fore: ChannelAttrs {
+                max_requests: SLOTS_MAX,
+                max_response_cached: CACHED_BYTES_MAX,
+                ..granted.fore
+            },
+            back: granted.back,
+            cb_program: 0,
+            security: Vec::new(),
+        });
+        link.send([create])
+            .await
+            .unwrap()
+            .create_session()
+            .unwrap()
+            .session
+    };
+    let read = Compound::at(file.fh()).read(file.stateid(), 0, READ_BYTES);
+    let mut resends = Vec::new();
+    for number in 1..=34 {
+        let session = new_session(number).await;
+        join_all((0..SLOTS_MAX).map(|slot| on_slot(link, session, slot, &read))).await;
+        resends.push(on_slot(link, session, 0, &read).await.status);
+    }
+    assert_eq!(resends[..32], [Status::Ok; 32]);
+    assert_eq!(resends[33], Status::RetryUncachedRep);
+
+    let make = Compound::root()
+        .create("made", CreateKind::Directory, 0o777)
+        .get_fh();
+    let session = new_session(35).await;
+    let first = on_slot(link, session, 0, &make).await.ok().unwrap();
+    assert_eq!(on_slot(link, session, 0, &make).await, first);
     expect_service(&cluster).await;
 }
