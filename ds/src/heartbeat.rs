@@ -191,6 +191,11 @@ impl Core {
         Ok(reply)
     }
 
+    /// Whether the disk has failed lately.
+    pub fn is_faulty(&self) -> bool {
+        self.env.uptime() < self.standing.dealings.lock().faulty_until
+    }
+
     /// The next heartbeat, and the count of faults that its incarnation stands for.
     fn request(&self) -> (HeartbeatRequest, u64) {
         let (now, faults) = (self.env.uptime(), self.store.faults());

@@ -133,7 +133,7 @@ async fn show(admin: &Admin, client: u64, json: bool) -> Result<()> {
     if json {
         let entry = |s: &v1::StateInfo| {
             json!({
-                "kind": s.kind, "file": s.file, "path": path(s), "access": access(s),
+                "kind": s.kind, "file": s.file.to_string(), "path": path(s), "access": access(s),
                 "offset": s.offset, "length": s.length, "recalled": s.recalled,
             })
         };

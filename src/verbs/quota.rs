@@ -141,7 +141,7 @@ async fn list(args: List) -> Result<()> {
     let to_json = |quota: &v1::Quota| {
         json!({
             "path": (!quota.path.is_empty()).then(|| String::from_utf8_lossy(&quota.path)),
-            "directory": quota.directory,
+            "directory": quota.directory.to_string(),
             "max_bytes": quota.max_bytes,
             "used_bytes": quota.used_bytes,
             "max_files": quota.max_files,

@@ -150,12 +150,23 @@ pub mod layout {
     }
 
     fn to_json(file: &v1::LayoutReply) -> serde_json::Value {
-        let copy = |copy: &v1::layout_reply::Copy| json!({ "ds": copy.ds, "address": copy.address, "primary": copy.primary, "in_sync": copy.in_sync });
+        let copy = |copy: &v1::layout_reply::Copy| {
+            json!({
+                "ds": copy.ds.to_string(), "address": copy.address,
+                "primary": copy.primary, "in_sync": copy.in_sync,
+            })
+        };
         let stripes = file.stripes.iter().map(|stripe| {
             let copies: Vec<_> = stripe.copies.iter().map(copy).collect();
-            json!({ "group": stripe.group, "used_bytes": stripe.allocated_bytes, "copies": copies })
+            json!({
+                "group": stripe.group.to_string(), "used_bytes": stripe.allocated_bytes,
+                "copies": copies,
+            })
         });
         let stripes: Vec<_> = stripes.collect();
-        json!({ "file": file.file, "size": file.size, "stripe_unit": file.stripe_unit, "stripes": stripes })
+        json!({
+            "file": file.file.to_string(), "size": file.size, "stripe_unit": file.stripe_unit,
+            "stripes": stripes,
+        })
     }
 }

@@ -1,6 +1,9 @@
 //! Layout recalls and device notifications, caused here by a data server that moves.
 
-use std::net::SocketAddr;
+use std::{
+    net::SocketAddr,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use weft_client::{Compound, Open};
 use weft_harness::{Cluster, noise};
@@ -91,7 +94,7 @@ async fn a_client_that_ignores_a_recall_is_revoked_and_fenced() {
     assert_eq!(file.write(file.open, "late").await, Status::PnfsNoLayout);
     assert_eq!(file.content(&mds).await, "kept");
     let commit = Compound::at(&file.fh).layout_commit(file.layout, 4);
-    assert_eq!(status(&mds, commit).await, Status::BadStateid);
+    assert_eq!(status(&mds, commit).await, Status::BadLayout);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -119,4 +122,24 @@ async fn the_client_returns_a_recalled_layout_and_goes_on_with_a_new_one() {
     .await;
     file.close().await.unwrap();
     client.disconnect().await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_layout_that_is_forgotten_after_its_recall_is_not_waited_for() {
+    let mut cluster = Cluster::of(1, 2).mds_args(&["--lease", "3600"]).start();
+    let mds = session(&cluster).await;
+    let file = Direct::open(&mds, "file", share::BOTH).await;
+    let has_agreed = AtomicBool::new(false);
+    mds.on_callback(move |op| match op {
+        CbOp::LayoutRecall(_) if !has_agreed.swap(true, Relaxed) => Ok(CbRes::LayoutRecall),
+        _ => Err(Status::NoMatchingLayout),
+    });
+    let mut callbacks = mds.callbacks();
+    move_a_data_server(&mut cluster, None);
+    callback(&mut callbacks, recalled).await;
+    let again = Compound::at(&file.fh).layout_get(file.open, iomode::RW);
+    eventually("a new layout", async || {
+        status(&mds, &again).await == Status::Ok
+    })
+    .await;
 }

@@ -1,6 +1,6 @@
 //! Two Linux clients that use the same files at once.
 
-use weft_harness::{Callback, Capture, Cluster, Guest, Operation, isolated};
+use weft_harness::{Callback, Capture, Cluster, Guest, Operation, isolated, metric};
 
 use crate::support::{MIB, NFS4_OK, two_clients};
 
@@ -105,18 +105,21 @@ fn delegations_are_recalled_before_during_and_after_a_leader_failure() {
         a.keep("exec 3</mnt/before 4</mnt/during 5</mnt/after");
 
         expect_recall(|| assert_eq!(b.run("cat /mnt/before"), "before"));
-        expect_recall(|| {
-            a.set_silent(true);
-            b.spawn("read", "cat /mnt/during");
-            b.run("sleep 1");
-            let leader = cluster.leader();
-            cluster.mds[leader].kill();
-            cluster.leader_after(leader);
-            a.set_silent(false);
-            // An idle client would look for its server only when its lease is due.
-            a.run("mkdir /mnt/awake");
-            assert_eq!(b.join("read").ok(), "during\n");
-        });
+        // A capture cannot follow a connection that has lost packets, so the leader is asked.
+        a.set_silent(true);
+        b.spawn("read", "cat /mnt/during");
+        b.run("sleep 1");
+        let leader = cluster.leader();
+        cluster.mds[leader].kill();
+        let leader = cluster.leader_after(leader);
+        a.set_silent(false);
+        // An idle client would look for its server only when its lease is due.
+        a.run("mkdir /mnt/awake");
+        assert_eq!(b.join("read").ok(), "during\n");
+        let metrics = cluster.mds[leader].get("/metrics");
+        let count = |what| metric(&metrics, &format!("weft_{what}_total"), &["delegation"]);
+        assert_eq!([count("recalls"), count("revocations")], [1.0, 0.0]);
+
         expect_recall(|| assert_eq!(b.run("cat /mnt/after"), "after"));
     });
 }

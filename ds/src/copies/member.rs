@@ -33,12 +33,17 @@ impl Core {
     async fn open_session(&self, request: OpenRequest) -> Result<u64> {
         let group = self.groups.read().get(&GroupId(request.group)).cloned();
         let group = group.ok_or(Error::NotPrimary)?;
+        // Catching up a disk that has just failed would only make it fail again.
+        let is_faulty = self.is_faulty();
         let check = || {
             let state = group.state.lock();
             let record = state.record.as_ref().filter(|record| {
                 (record.primary, record.tenure) == (request.primary, request.tenure)
             });
-            record.ok_or(Error::NotPrimary)?;
+            let member = record.ok_or(Error::NotPrimary)?.member(self.id);
+            if is_faulty && member.is_some_and(|member| !member.in_sync) {
+                return Err(Error::Again);
+            }
             state.usable_record().ok_or(Error::Again)?;
             Ok::<_, Error>(state)
         };

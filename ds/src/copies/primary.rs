@@ -159,9 +159,12 @@ impl<'a> Primary<'a> {
             let refusals = (remote.into_iter()).filter(|it| !matches!(it, Err(Error::Again)));
             outcome = refusals.fold(local, Result::and);
         }
-        if let Err(Error::NoRoom) = outcome {
-            outcome = Err(Error::Full);
-        }
+        outcome = outcome.map_err(|error| match error {
+            Error::NoRoom => Error::Full,
+            // The leader is about to give the group to a copy whose disk works.
+            Error::Disk(_) if replicas.iter().any(|it| it.is_required) => Error::Again,
+            error => error,
+        });
         if !matches!(outcome, Ok(()) | Err(Error::Full | Error::TooBig)) {
             replicas.iter().for_each(|replica| replica.session.end());
         }

@@ -126,11 +126,16 @@ fn register(edit: &mut Edit, request: &HeartbeatRequest) {
     if old.as_ref() == Some(&new) {
         return;
     }
-    tracing::info!(%id, host = new.control_address, "a data server is up");
+    if (old.as_ref()).is_none_or(|old| !old.up || old.control_address != new.control_address) {
+        tracing::info!(%id, host = new.control_address, "a data server is up");
+    }
     match old {
         None if !edit.groups.is_empty() => edit.header_mut().rebalancing = true,
         Some(old) if old.incarnation != new.incarnation => {
-            edit.raise_verifier();
+            // What another member has lost, it gets back from the primary.
+            if edit.groups_of(id).any(|group| group.primary == id.0) {
+                edit.raise_verifier();
+            }
             // New epochs void whatever was reported by, or about, the incarnation before.
             for group in edit.snapshot().groups_of(id) {
                 if group.members.len() > 1 {

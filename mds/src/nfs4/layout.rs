@@ -146,11 +146,11 @@ impl Compound {
         require(!args.reclaim, Status::NoGrace)?;
         require_files(args.update.layout_type)?;
         require_range(args.offset, args.length)?;
-        let state = self.state_of_any_age(step, &args.stateid)?;
-        require(
-            state.as_layout().ok_or(Status::BadStateid)?.writes(),
-            Status::BadIoMode,
-        )?;
+        // A commit can cross the layout's recall. Linux takes BADLAYOUT (18.42.3) in its stride,
+        // and fails `fsync` on BAD_STATEID.
+        let state = self.state_of_any_age(step, &args.stateid).ok();
+        let layout = state.as_ref().and_then(State::as_layout);
+        require(layout.ok_or(Status::BadLayout)?.writes(), Status::BadIoMode)?;
         step.require_sizes(&self.caller, [&inode], Certainty::Exact)?;
         Ok(Res::LayoutCommit(Some(inode.size)).into())
     }

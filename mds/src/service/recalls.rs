@@ -17,6 +17,10 @@ use crate::{
 /// How soon a recall that did not get through is sent again.
 const RESEND_INTERVAL: Duration = Duration::from_millis(250);
 
+/// How soon a client that agreed to return a layout is asked again. Linux forgets a layout when a
+/// data server refuses it, and then never returns it.
+const REMINDER_INTERVAL: Duration = Duration::from_secs(1);
+
 impl Step<'_, '_> {
     /// Releases a state that its client has no say in any more, if it is still there.
     pub(super) fn discard(&mut self, state: Option<State>) {
@@ -46,7 +50,7 @@ impl Service {
     async fn recall(&self, file: FileId, id: StateId) -> Result<(), Deposed> {
         let began = self.env.uptime();
         let mut released = self.released.subscribe();
-        let (mut heard, mut counted) = (false, false);
+        let (mut heard, mut counted, mut asked) = (false, false, began);
         loop {
             let look = |step: &mut Step<'_, '_>| {
                 let state = STATES.get(step.txn, &(file, id))?;
@@ -63,11 +67,15 @@ impl Service {
             if state.revoked || is_forfeit {
                 return self.revoke(&state).await;
             }
-            if heard {
+            let reminds =
+                state.as_layout().is_some() && self.env.uptime() >= asked + REMINDER_INTERVAL;
+            if heard && !reminds {
                 let _ = timeout(RESEND_INTERVAL, released.changed()).await;
                 continue;
             }
             let answer = self.call_back(state.client, self.recall_op(&state)).await;
+            asked = self.env.uptime();
+            let is_first = !heard;
             match answer.map(|response| response.status) {
                 Some(Status::Ok) => heard = true,
                 Some(Status::NoMatchingLayout) => {
@@ -80,7 +88,7 @@ impl Service {
                     continue;
                 }
             }
-            if state.as_layout().is_some() {
+            if is_first && state.as_layout().is_some() {
                 tracing::info!(client = %state.client, %file, "a client answered a layout recall");
             }
         }

@@ -154,7 +154,7 @@ async fn layouts_can_be_returned_by_file_by_file_system_or_all_at_once() {
             [
                 (commit.clone(), Status::Ok),
                 (give_back, Status::Ok),
-                (commit, Status::BadStateid),
+                (commit, Status::BadLayout),
             ],
         )
         .await;
