@@ -20,6 +20,9 @@ const READ_ONLY: Verdicts = [[Ok, RoFs]; 4];
 /// NFSv3 has no word for it.
 const WRONG_SECURITY: Verdicts = [[WrongSec; 2], [WrongSec; 2], [WrongSec; 2], [Access; 2]];
 
+/// A file, who tries it, and how that must end.
+type Case<'a> = (&'a File, &'a Credential, Verdicts);
+
 /// An open file that only this user may use.
 async fn private(visitor: &Visitor, uid: u32) -> File {
     let file = visitor.open(&format!("/a/of-{uid}")).await.unwrap();
@@ -40,7 +43,7 @@ async fn each_rule_permits_and_forbids_at_once_on_every_way_to_a_file() {
     let public = a.open("/a/public").await.unwrap();
     let (roots, alices) = (private(&a, 0).await, private(&a, 1000).await);
     let (root, alice, nobody) = (root(), Credential::sys(1000, 1000), Credential::None);
-    let rules: &[(&str, &[(&File, &Credential, Verdicts)])] = &[
+    let rules: &[(&str, &[Case<'_>])] = &[
         (
             "--squash none",
             &[
