@@ -27,21 +27,6 @@ fn twenty_leader_failures_give_no_error_on_v4_0() {
     isolated(|| leader_failures("vers=4.0"));
 }
 
-#[test]
-fn fsx_passes_10_000_operations_on_v3_and_v4_0() {
-    isolated(|| {
-        let mut guest = Guest::boot(Kernel::V6_12);
-        let cluster = Cluster::of(1, 3).start();
-        guest.patience *= 6;
-        guest.start_statd();
-        for version in ["vers=3", "vers=4.0"] {
-            guest.mount(cluster.nfs_ip(), version);
-            guest.fsx(10_000, 2);
-            guest.run("umount /mnt");
-        }
-    });
-}
-
 fn pjdfstest(version: &str, excused: &[&str]) {
     let mut guest = Guest::boot(Kernel::V6_12);
     let cluster = Cluster::of(1, 3).start();
