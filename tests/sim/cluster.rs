@@ -89,9 +89,11 @@ impl Cluster {
                 machine.set_paused(false);
                 machine.set_disk_delay(0);
             }
-            // A disk that has failed stays so until the node has noticed.
+            // A disk that has failed stays so until the node has noticed, or is restarted.
             if !mds.disk().has_failed() {
                 mds.disk().mend();
+            } else if self.world.one_in(4) {
+                mds.kill();
             }
             mds.start();
         }
@@ -138,7 +140,8 @@ impl Cluster {
                 .transfer_leader(TransferLeaderRequest::default())
                 .await
         });
-        tracing::info!("transfer-leader: {:?}", transfer.await);
+        let outcome = transfer.await;
+        tracing::info!("transfer-leader: {outcome:?}");
     }
 
     /// Adds, removes or wipes one server, and sees it through whatever else goes wrong meanwhile.

@@ -45,6 +45,7 @@ const HASH_SECONDS: u64 = 5;
 const CLOSE_SECONDS: u64 = 30;
 /// Measuring the groups takes at most one part in this many of one thread's time.
 const MEASURE_DUTY: u32 = 50;
+const MEASURE_PAUSE_MAX: Duration = Duration::from_secs(3600);
 /// With less room than this, a member is asked before its primary writes.
 const TIGHT_BYTES: u64 = 1 << 30;
 
@@ -317,18 +318,27 @@ impl Store {
             }
         };
         let sizes = async {
+            let mut rested = Duration::ZERO;
             loop {
                 let started = env.uptime();
-                let groups = std::mem::take(&mut *self.volume.changed_groups.lock());
-                for group in groups {
+                for group in self.groups_to_measure(started >= rested) {
                     if let Ok(bytes) = self.on_disk(move |disk| disk.used_bytes(group)).await {
                         self.used_bytes.lock().insert(group, bytes);
                     }
                 }
                 let pause = (env.uptime() - started) * MEASURE_DUTY;
-                sleep(pause.clamp(TICK, 3600 * TICK)).await;
+                rested = rested.max(env.uptime() + pause.min(MEASURE_PAUSE_MAX));
+                sleep(TICK).await;
             }
         };
         futures_util::future::join(clock, sizes).await;
+    }
+
+    /// A group of unknown size holds up rebalancing, so it does not wait its turn.
+    fn groups_to_measure(&self, is_rested: bool) -> Vec<GroupId> {
+        let known = self.used_bytes.lock();
+        let is_due = |group: &GroupId| is_rested || !known.contains_key(group);
+        let mut changed = self.volume.changed_groups.lock();
+        changed.extract_if(.., is_due).collect()
     }
 }

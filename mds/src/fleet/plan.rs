@@ -56,8 +56,9 @@ fn best_primary(
     now: Duration,
     is_going: impl Fn(&Member) -> bool,
 ) -> u64 {
+    let primary = DsId(group.primary);
     (group.members.iter())
-        .filter(|member| member.in_sync && roster.is_sound(DsId(member.ds), now))
+        .filter(|member| member.in_sync && roster.can_relieve(DsId(member.ds), primary, now))
         .min_by_key(|member| is_going(member))
         .map_or(group.primary, |member| member.ds)
 }
@@ -194,7 +195,7 @@ impl<'a> Planner<'a> {
         for member in group.members.iter_mut().filter(|it| it.ds != primary.0) {
             let id = DsId(member.ds);
             let faulty = roster.report(id).is_some_and(|report| report.faulty);
-            if roster.outlived(primary, id, now) || faulty && roster.is_sound(primary, now) {
+            if roster.outlived(primary, id, now) || faulty && roster.can_relieve(primary, id, now) {
                 member.in_sync = false;
             }
         }

@@ -27,6 +27,8 @@ struct Contact {
     lease_end: Duration,
     /// When the leases of its other incarnations end.
     other_lease_end: Duration,
+    /// Since when it has said that its disk fails.
+    faulty_since: Option<Duration>,
     /// With `groups` in order.
     report: HeartbeatRequest,
 }
@@ -52,8 +54,10 @@ impl Roster {
             LEASE_WITH_MARGIN
         };
         report.groups.sort_by_key(|group| group.group);
+        let faulty_since = self.contacts.get(&id).and_then(|old| old.faulty_since);
         let contact = Contact {
             heard: now,
+            faulty_since: report.faulty.then(|| faulty_since.unwrap_or(now)),
             lease_end: other_lease_end.max(now + lease),
             other_lease_end,
             report,
@@ -102,6 +106,14 @@ impl Roster {
     /// Whether it is live and its disk works.
     pub(super) fn is_sound(&self, id: DsId, now: Duration) -> bool {
         self.is_live(id, now) && self.report(id).is_some_and(|report| !report.faulty)
+    }
+
+    /// Whether `heir` can carry on without `other`. A failing disk still has all that was committed,
+    /// so it is not given up for a server that may have died before it failed.
+    pub(super) fn can_relieve(&self, heir: DsId, other: DsId, now: Duration) -> bool {
+        let heard = self.contacts.get(&heir).map(|contact| contact.heard);
+        let failed = self.contacts.get(&other).and_then(|it| it.faulty_since);
+        self.is_sound(heir, now) && heard > failed
     }
 
     /// Whether `survivor` was still running when the lease of `other` ended. Servers that lose

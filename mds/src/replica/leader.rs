@@ -9,7 +9,7 @@ use std::{
 use tokio::sync::oneshot;
 use weft_proto::{
     control,
-    id::{ClusterId, Generation, Stamp, Term},
+    id::{ClusterId, Generation, LogIndex, Stamp, Term},
 };
 
 use super::ledger::Ledger;
@@ -100,6 +100,10 @@ pub(crate) struct Ticket {
 impl Ticket {
     pub(super) fn new(stamp: Stamp, released: Option<oneshot::Receiver<()>>) -> Self {
         Self { stamp, released }
+    }
+
+    pub(super) fn index(&self) -> LogIndex {
+        self.stamp.index
     }
 
     /// Whether there was nothing to wait for.

@@ -132,7 +132,8 @@ impl Replica {
             return Err(control::not_leader(Some(&self.hand_over(None).await?)));
         }
         propose(&leader, changed)?.await?;
-        // Until the store has the change, a restart could need the removed server's vote.
+        // Until a majority has stored the change as committed, it could need the removed server's vote.
+        leader.run(roster::announce).await?;
         self.flush().await?;
         Ok(voters)
     }

@@ -16,6 +16,13 @@ use crate::store::{Table, TableId, Txn};
 pub(super) const TABLE: Table<(), Roster> = Table::new(TableId::Cluster);
 pub(super) const KEY: &[u8] = &[TableId::Cluster as u8];
 
+/// Makes an entry that changes nothing. A follower stores the commit index only along with
+/// entries, and a change of the roster takes effect there once it is known to be committed.
+pub(super) fn announce(txn: &mut Txn<'_>) {
+    const NO_ROWS: Table<u8, ()> = Table::new(TableId::Cluster);
+    NO_ROWS.delete(txn, &0);
+}
+
 /// The gRPC address of every metadata server.
 pub(crate) fn addresses(txn: &Txn<'_>) -> Vec<String> {
     let members = TABLE.get(txn, &()).unwrap_or_default().members;

@@ -189,6 +189,10 @@ impl Driver {
         }
         rounds.push_back((round, self.env.uptime()));
         self.node.read_index(round.to_be_bytes().to_vec());
+        // A lone voter confirms its round without a word to its learners.
+        if self.node.raft.prs().is_singleton() {
+            self.node.ping();
+        }
     }
 
     pub(super) fn confirm(&mut self, answers: Vec<ReadState>) {

@@ -231,7 +231,8 @@ impl Driver {
     }
 
     fn lag(&self, id: u64) -> u64 {
-        (self.node.raft.raft_log.committed).saturating_sub(self.matched(id))
+        let due = self.node.raft.raft_log.committed.max(self.announcement);
+        due.saturating_sub(self.matched(id))
     }
 
     pub(super) fn is_caught_up(&self, id: u64) -> bool {

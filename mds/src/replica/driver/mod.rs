@@ -61,6 +61,8 @@ pub(super) struct Driver {
     applied: Point,
     /// As of `applied`.
     roster: Roster,
+    /// The entry that tells followers that this leader's last change of the roster is committed.
+    announcement: u64,
     /// Present during a tenure.
     leader: Option<Leader>,
     peers: BTreeMap<u64, Peer>,
@@ -98,6 +100,7 @@ impl Driver {
             election: Election::new(&env),
             writing: Writing::new(writer),
             flushing: Flushing::default(),
+            announcement: 0,
             leader: None,
             peers: BTreeMap::new(),
             is_fetching: false,
@@ -258,6 +261,11 @@ impl Driver {
         if self.is_raft_leader() && roster::member(&self.roster, self.id).is_none() {
             self.step_down("this server was removed");
         }
+        if let Some(Ok(((), ticket))) =
+            (self.leader.as_ref()).map(|it| it.transact(roster::announce))
+        {
+            self.announcement = ticket.index().0;
+        }
         Ok(())
     }
 
@@ -289,7 +297,7 @@ impl Driver {
     }
 
     fn depose(&mut self) -> Vec<Proposal> {
-        self.leader = None;
+        (self.leader, self.announcement) = (None, 0);
         let unsent = self.ledger.depose();
         self.publish();
         unsent
