@@ -217,7 +217,7 @@ impl Client {
             for entry in &page.entries {
                 entries.push(Entry {
                     name: entry.name.clone(),
-                    stat: Stat::decode(&entry.attrs)?,
+                    stat: Stat::decode_listed(&entry.attrs)?,
                 });
             }
             match page.entries.last() {

@@ -32,6 +32,7 @@ pub enum Error {
 fn advice(status: &Status) -> &'static str {
     match status {
         Status::Delay => "; check with `weft status` that its data servers are up",
+        Status::WrongSec => "; `weft export ls` shows what it needs, and --tls-ca turns on TLS",
         _ => "",
     }
 }

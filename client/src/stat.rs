@@ -51,18 +51,27 @@ impl Stat {
         attr::TIME_MODIFY,
     ]);
 
-    /// Reads values in the order of their numbers, as [`Self::ATTRS`] lists them.
     pub(crate) fn decode(fattr: &Fattr) -> Result<Self> {
-        if !(Self::REQUIRED - fattr.mask).is_empty() || !(fattr.mask - Self::ATTRS).is_empty() {
+        Self::read(fattr, Self::REQUIRED)
+    }
+
+    /// A listing gives little more than the type of an export that the caller cannot enter.
+    pub(crate) fn decode_listed(fattr: &Fattr) -> Result<Self> {
+        Self::read(fattr, const { Bitmap::of(&[attr::TYPE]) })
+    }
+
+    /// Reads values in the order of their numbers, as [`Self::ATTRS`] lists them.
+    fn read(fattr: &Fattr, required: Bitmap) -> Result<Self> {
+        if !(required - fattr.mask).is_empty() || !(fattr.mask - Self::ATTRS).is_empty() {
             let complaint = "a required attribute is missing, or one was not asked for";
             return Err(Error::Protocol(complaint.to_owned()));
         }
         let (mask, input) = (fattr.mask, &mut Decoder::new(fattr.values.clone()));
         let stat = Self {
             kind: input.get()?,
-            change: input.get()?,
-            size: input.get()?,
-            fh: input.get()?,
+            change: optional(mask, attr::CHANGE, input)?,
+            size: optional(mask, attr::SIZE, input)?,
+            fh: optional(mask, attr::FILEHANDLE, input)?,
             file_id: optional(mask, attr::FILEID, input)?,
             mode: optional(mask, attr::MODE, input)?,
             links: optional(mask, attr::NUMLINKS, input)?,

@@ -20,7 +20,7 @@ use weft_proto::{
         ProtectArgs, Reply, Request, Res, SecInfo, SequenceArgs, ServerOwner, Status,
         WantedDirection, exchange,
     },
-    rpc::{self, Call, Outcome, Refusal, flavor},
+    rpc::{self, Call, Outcome, Refusal},
     session::{Admission, Shape},
 };
 
@@ -193,7 +193,8 @@ impl Service {
             Op::Commit(_) => Res::Commit(Box::pin(access?.commit()).await?),
             Op::SecInfoNoName(_) => {
                 current.take().ok_or(Status::NoFileHandle)?;
-                Res::SecInfoNoName(vec![SecInfo::Flavor(flavor::SYS)])
+                let offers = call.security.flavor.offers().iter();
+                Res::SecInfoNoName(offers.copied().map(SecInfo::from).collect())
             }
             // Linux sends this to data servers too.
             Op::ReclaimComplete(_) => Res::ReclaimComplete,

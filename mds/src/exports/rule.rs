@@ -14,9 +14,6 @@ use crate::{
     fs::User,
 };
 
-/// What is offered to clients where any flavor will do.
-const USUAL_FLAVORS: [Flavor; 2] = [Flavor::Sys, Flavor::None];
-
 /// All that rules test about a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Origin {
@@ -140,9 +137,9 @@ impl Rule {
         }
     }
 
-    pub(crate) fn flavors(&self) -> &[Flavor] {
+    pub(crate) fn flavors(&self, origin: &Origin) -> &[Flavor] {
         if self.flavors.is_empty() {
-            &USUAL_FLAVORS
+            origin.security.flavor.offers()
         } else {
             &self.flavors
         }

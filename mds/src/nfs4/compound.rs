@@ -174,6 +174,9 @@ impl Compound {
             _ => None,
         };
         if let Some(mut ended) = ended {
+            if let Err(failure) = &mut ended {
+                failure.status = super::security::permitted_status(code, failure.status);
+            }
             if self.is_v40() {
                 self.end_v40(step, code, &mut ended);
             }

@@ -4,8 +4,7 @@
 use bytes::Bytes;
 use weft_proto::{
     id::FileId,
-    nfs4::{GssMechanism, Op, OpBody, OpCode, Res, SecInfo, Status, secinfo_style},
-    rpc::{Flavor, KRB5_OID},
+    nfs4::{Claim, Op, OpBody, OpCode, Res, SecInfo, Status, secinfo_style},
 };
 
 use super::{compound::Compound, status::Outcome};
@@ -15,15 +14,20 @@ use crate::{
     service::{Step, Stop},
 };
 
-fn sec_info(flavor: Flavor) -> SecInfo {
-    match flavor.gss_service() {
-        None => SecInfo::Flavor(flavor.pseudo_flavor()),
-        Some(service) => SecInfo::Gss(GssMechanism {
-            oid: Bytes::from_static(KRB5_OID),
-            qop: 0,
-            service,
-        }),
+/// The status for an operation that may not say WRONGSEC, which only a directory that leads to an
+/// export with other security can make it do (RFC 5661, 2.6.3.1.1.7).
+pub(super) fn permitted_status(code: OpCode, status: Status) -> Status {
+    use OpCode::*;
+    match (code, status) {
+        (PutFh | PutRootFh | PutPubFh | RestoreFh | Lookup | LookupP | Open, _) => status,
+        (_, Status::WrongSec) => Status::Access,
+        _ => status,
     }
+}
+
+fn opens_handle(op: &Op) -> bool {
+    use Claim::{DelegCurFh, DelegPrevFh, Fh, Previous};
+    matches!(op, Op::Open(args) if matches!(args.claim, Previous(_) | Fh | DelegCurFh(_) | DelegPrevFh))
 }
 
 impl Compound {
@@ -57,7 +61,8 @@ impl Compound {
         }
         match ahead.peek() {
             None | Some(PutFh | PutRootFh | PutPubFh | RestoreFh) => Ok(()),
-            Some(Lookup | LookupP | Open | SecInfo | SecInfoNoName) => Ok(()),
+            Some(Lookup | LookupP | SecInfo | SecInfoNoName) => Ok(()),
+            Some(Open) if !matches!(ahead.next(), Some(Ok(op)) if opens_handle(&op)) => Ok(()),
             Some(_) => Err(Status::WrongSec.into()),
         }
     }
@@ -86,6 +91,6 @@ impl Compound {
     fn flavors(&mut self, step: &Step<'_, '_>, file: FileId) -> Outcome<Vec<SecInfo>> {
         let flavors = step.flavors(&self.caller, file)?;
         self.current = self.current.filter(|_| self.is_v40());
-        Ok(flavors.into_iter().map(sec_info).collect())
+        Ok(flavors.into_iter().map(SecInfo::from).collect())
     }
 }

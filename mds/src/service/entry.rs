@@ -281,10 +281,11 @@ impl Step<'_, '_> {
         let origin = &caller.entry.origin;
         let ruling = self.ruling(origin, file)?;
         if let Some(Ruling { rule, .. }) = ruling.filter(|it| it.rule.access != Access::Denied) {
-            return Ok(rule.flavors().to_vec());
+            return Ok(rule.flavors(origin).to_vec());
         }
         let (exports, mut flavors) = (self.service.exports.lock(), Vec::new());
-        for flavor in (exports.open_from(file, origin.host)).flat_map(|(_, rule)| rule.flavors()) {
+        for flavor in (exports.open_from(file, origin.host)).flat_map(|(_, it)| it.flavors(origin))
+        {
             if !flavors.contains(flavor) {
                 flavors.push(*flavor);
             }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::{Bitmap, ChangeInfo, Fattr, FileType, SpecData, Stateid, Time, Verifier};
 use crate::{
-    rpc::flavor,
+    rpc::{Flavor, KRB5_OID, flavor},
     xdr::{Decoder, Encoder, Error, Linked, Xdr, xdr_enum, xdr_struct, xdr_union},
 };
 
@@ -122,6 +122,19 @@ pub enum SecInfo {
     /// One of [`flavor`], but not GSS.
     Flavor(u32),
     Gss(GssMechanism),
+}
+
+impl From<Flavor> for SecInfo {
+    fn from(flavor: Flavor) -> Self {
+        match flavor.gss_service() {
+            None => Self::Flavor(flavor.pseudo_flavor()),
+            Some(service) => Self::Gss(GssMechanism {
+                oid: Bytes::from_static(KRB5_OID),
+                qop: 0,
+                service,
+            }),
+        }
+    }
 }
 
 impl Xdr for SecInfo {

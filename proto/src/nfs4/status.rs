@@ -72,6 +72,7 @@ impl fmt::Display for Status {
             Self::Symlink => "is a symbolic link",
             Self::WrongType => "not a regular file",
             Self::BadName | Self::BadChar => "invalid file name",
+            Self::WrongSec => "the export needs other security",
             Self::MinorVersMismatch => "the server does not speak this version of NFS",
             _ => return write!(f, "NFS status {self:?} ({})", *self as u32),
         })

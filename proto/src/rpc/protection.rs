@@ -27,10 +27,6 @@ impl Protection {
         }
     }
 
-    pub fn has_kerberos(&self) -> bool {
-        self.kerberos.is_some()
-    }
-
     /// Logs why a client could not authenticate.
     pub(super) fn complain(&self, env: &Env, peer: SocketAddr, why: impl fmt::Display) {
         let (now, mut next) = (env.uptime(), self.next_warning.lock());

@@ -46,6 +46,15 @@ impl Flavor {
         self >= Self::Krb5
     }
 
+    /// What to offer a caller with this flavor where any will do, the preferred one first. Kerberos
+    /// is offered only to one that has shown that both sides can use it.
+    pub fn offers(self) -> &'static [Self] {
+        match self.is_kerberos() {
+            true => &[Self::Sys, Self::Krb5p, Self::Krb5i, Self::Krb5, Self::None],
+            false => &[Self::Sys, Self::None],
+        }
+    }
+
     /// Its `rpc_gss_service_t` (RFC 2203, section 5), if it is Kerberos.
     pub fn gss_service(self) -> Option<u32> {
         self.is_kerberos().then(|| self as u32 - 1)

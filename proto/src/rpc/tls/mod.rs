@@ -2,27 +2,29 @@
 //!
 //! A client that asked for TLS never goes on without it.
 
-use std::{
-    fmt,
-    io::{self, IoSlice},
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll, ready},
-    time::Duration,
-};
+mod session;
 
-use parking_lot::Mutex;
+use std::{fmt, future::pending, io, sync::Arc, time::Duration};
+
 use rustls::{
-    ClientConfig, RootCertStore, ServerConfig,
+    ClientConfig, DigitallySignedStruct, DistinguishedName, RootCertStore, ServerConfig,
+    SignatureScheme,
+    client::danger::HandshakeSignatureValid,
     crypto::CryptoProvider,
     pki_types::{
-        CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName, pem::PemObject,
+        CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName, UnixTime,
+        pem::PemObject,
     },
-    server::{NoServerSessionStorage, WebPkiClientVerifier, danger::ClientCertVerifier},
+    server::{
+        NoServerSessionStorage, WebPkiClientVerifier,
+        danger::{ClientCertVerified, ClientCertVerifier},
+    },
     version::TLS13,
 };
+use session::Session;
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
+    io::{AsyncReadExt, AsyncWriteExt},
+    sync::watch,
     time::timeout,
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector};
@@ -37,10 +39,6 @@ use crate::{env::Stream, xdr::Encoder};
 const ALPN: &[u8] = b"sunrpc";
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 const NULL_REPLY_BYTES_MAX: u32 = 512;
-const PLAINTEXT_BYTES_PER_RECORD: usize = 16 << 10;
-/// rustls changes an AES-GCM key after 2^24 records, which Linux before 6.14 cannot follow. So the
-/// server closes the connection a little earlier, and the client dials again.
-const RECORDS_MAX: usize = (1 << 24) - (1 << 16);
 
 /// Which input is at fault, and why. It never quotes the input.
 #[derive(Debug, thiserror::Error)]
@@ -109,7 +107,13 @@ pub(crate) fn provider() -> Arc<CryptoProvider> {
 
 /// A server's certificate, and the authorities of its clients' certificates.
 #[derive(Clone)]
-pub struct ServerTls(Arc<Mutex<TlsAcceptor>>);
+pub struct ServerTls(watch::Sender<Keys>);
+
+#[derive(Clone)]
+struct Keys {
+    acceptor: TlsAcceptor,
+    clients: Arc<dyn ClientCertVerifier>,
+}
 
 impl ServerTls {
     /// `client_authorities` is PEM: certificates, and perhaps their revocation lists. A client may
@@ -121,12 +125,12 @@ impl ServerTls {
         let (chain, key) = identity.parse()?;
         let clients = match client_authorities {
             Some(pem) => client_verifier(pem)?,
-            None => WebPkiClientVerifier::no_client_auth(),
+            None => Arc::new(NoAuthority),
         };
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&TLS13])
             .and_then(|builder| {
-                let builder = builder.with_client_cert_verifier(clients);
+                let builder = builder.with_client_cert_verifier(clients.clone());
                 builder.with_single_cert(chain, key)
             })
             .map_err(bad_identity)?;
@@ -134,13 +138,15 @@ impl ServerTls {
         // A resumed session would skip the check of a certificate that has since been revoked.
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
-        Ok(Self(Arc::new(Mutex::new(Arc::new(config).into()))))
+        let acceptor = Arc::new(config).into();
+        Ok(Self(watch::Sender::new(Keys { acceptor, clients })))
     }
 
-    /// Makes every clone use `other` for the handshakes to come. Open connections go on.
+    /// Makes every clone use `other` for the handshakes to come. Open connections go on,
+    /// except those whose client's certificate it does not trust (section 5.2.1).
     pub fn replace(&self, other: &Self) {
-        let acceptor = other.0.lock().clone();
-        *self.0.lock() = acceptor;
+        let keys = other.0.borrow().clone();
+        self.0.send_replace(keys);
     }
 
     /// Agrees to the probe `xid`, and takes the client's handshake.
@@ -149,25 +155,89 @@ impl ServerTls {
         mut stream: Box<dyn Stream>,
         xid: u32,
     ) -> io::Result<(Box<dyn Stream>, Transport)> {
-        let acceptor = self.0.lock().clone();
+        let mut keys = self.0.subscribe();
+        let acceptor = keys.borrow_and_update().acceptor.clone();
         let stream = in_time(async {
             stream.write_all(&agreement(xid)).await?;
             stream.flush().await?;
             acceptor.accept(stream).await
         });
         let stream = stream.await?;
-        let transport = match stream.get_ref().1.peer_certificates() {
-            Some(_) => Transport::MutualTls,
-            None => Transport::Tls,
+        let Some(chain) = stream.get_ref().1.peer_certificates().map(<[_]>::to_vec) else {
+            return Ok((Box::new(Session::new(stream, pending())), Transport::Tls));
         };
-        let records_left = RECORDS_MAX;
-        Ok((
-            Box::new(Rationed {
-                stream,
-                records_left,
-            }),
-            transport,
-        ))
+        let session = Session::new(stream, distrust(keys, chain));
+        Ok((Box::new(session), Transport::MutualTls))
+    }
+}
+
+/// Waits for keys that do not trust a client's chain, and says why they do not.
+async fn distrust(
+    mut keys: watch::Receiver<Keys>,
+    chain: Vec<CertificateDer<'static>>,
+) -> rustls::Error {
+    while keys.changed().await.is_ok()
+        && let Some((own, issuers)) = chain.split_first()
+    {
+        let clients = keys.borrow_and_update().clients.clone();
+        if let Err(error) = clients.verify_client_cert(own, issuers, UnixTime::now()) {
+            return error;
+        }
+    }
+    pending().await
+}
+
+/// A server must ask every client for a certificate, and turn away one that it cannot check
+/// (section 4.2), so also when it has no authority to check any by.
+#[derive(Debug)]
+struct NoAuthority;
+
+impl NoAuthority {
+    fn refuse<T>() -> Result<T, rustls::Error> {
+        let why = "it showed a certificate, which needs --tls-client-ca";
+        Err(rustls::Error::General(why.into()))
+    }
+}
+
+impl ClientCertVerifier for NoAuthority {
+    fn client_auth_mandatory(&self) -> bool {
+        false
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, rustls::Error> {
+        Self::refuse()
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        Self::refuse()
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        Self::refuse()
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        let algorithms = provider().signature_verification_algorithms;
+        algorithms.supported_schemes()
     }
 }
 
@@ -225,7 +295,9 @@ impl ClientTls {
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
         in_time(async {
             let reply = call_null(&mut stream, null, flavor::TLS).await?;
-            if reply != agreement(flavor::TLS)[4..] {
+            // Only the verifier counts, and not the status after it (section 4.1).
+            let agreement = agreement(flavor::TLS);
+            if !reply.starts_with(&agreement[4..agreement.len() - 4]) {
                 return Err(io::Error::other(
                     "it does not offer TLS; start it with --tls-cert and --tls-key",
                 ));
@@ -237,7 +309,7 @@ impl ClientTls {
             }
             // In TLS 1.3 a client learns that its certificate was refused only when it next reads.
             call_null(&mut stream, null, flavor::NONE).await?;
-            Ok(Box::new(stream) as Box<dyn Stream>)
+            Ok(Box::new(Session::new(stream, pending())) as Box<dyn Stream>)
         })
         .await
     }
@@ -258,68 +330,4 @@ async fn call_null(stream: &mut impl Stream, null: Procedure, flavor: u32) -> io
     let mut reply = vec![0; length as usize];
     stream.read_exact(&mut reply).await?;
     Ok(reply)
-}
-
-/// A TLS stream that fails before it has written [`RECORDS_MAX`] records.
-struct Rationed<T> {
-    stream: T,
-    records_left: usize,
-}
-
-impl<T: Stream> AsyncRead for Rationed<T> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
-    }
-}
-
-impl<T: Stream> AsyncWrite for Rationed<T> {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        if self.records_left == 0 {
-            return Poll::Ready(Err(io::Error::other("its TLS key has been used enough")));
-        }
-        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, slices))?;
-        // One call may write several times, and each time end a record early.
-        let records = written / PLAINTEXT_BYTES_PER_RECORD * 2 + 1;
-        self.records_left = self.records_left.saturating_sub(records);
-        Poll::Ready(Ok(written))
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
-    }
-}
-
-#[tokio::test]
-async fn a_stream_ends_before_its_key_would_change() {
-    let (stream, _far) = tokio::io::duplex(1 << 20);
-    let mut stream = Rationed {
-        stream,
-        records_left: 4,
-    };
-    stream
-        .write_all(&[0; PLAINTEXT_BYTES_PER_RECORD])
-        .await
-        .unwrap();
-    stream.write_all(b"last").await.unwrap();
-    assert!(stream.write_all(b"over").await.is_err());
 }
