@@ -29,6 +29,7 @@ pub mod sim {
         replica::{
             Seeds,
             memory::{Memory, Replicated},
+            probe,
             storage::Limits,
         },
         server::{Node, Settings},

@@ -8,6 +8,9 @@ mod clients;
 mod cluster;
 mod data;
 mod faults;
+#[path = "../fuzz/src/targets/mod.rs"]
+mod fuzz;
+mod fuzzing;
 mod history;
 mod metadata;
 mod model;
@@ -52,12 +55,16 @@ fn every_read_is_right_whatever_data_servers_suffer() {
     run_seeds(storage::tell);
 }
 
-fn run_seeds<F: Future<Output = usize> + Send + 'static>(tell: impl Fn(Arc<World>, Env) -> F) {
+fn start_log() -> tracing::subscriber::DefaultGuard {
     let filter = EnvFilter::try_from_env("SIM_LOG").unwrap_or_else(|_| EnvFilter::new("off"));
     let log = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .without_time();
-    let _log = tracing::subscriber::set_default(log.with_test_writer().finish());
+    tracing::subscriber::set_default(log.with_test_writer().finish())
+}
+
+fn run_seeds<F: Future<Output = usize> + Send + 'static>(tell: impl Fn(Arc<World>, Env) -> F) {
+    let _log = start_log();
     let (mut requests, mut failed) = (0, Vec::new());
     for seed in seeds() {
         match catch_unwind(AssertUnwindSafe(|| World::run(seed, &tell))) {

@@ -17,6 +17,7 @@ mod mark;
 mod membership;
 pub mod memory;
 mod peer;
+pub mod probe;
 mod recover;
 mod restore;
 mod roster;

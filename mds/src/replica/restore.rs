@@ -22,7 +22,7 @@ use super::{
     mark::{Mark, Stored},
     recover, roster,
     snapshot::Reader,
-    storage::{File, Storage},
+    storage::{COUNT_MAX, File, Storage, damaged},
 };
 use crate::store::Batch;
 
@@ -86,6 +86,9 @@ fn from_backup(
     now: u64,
 ) -> Result<Restored, Fault> {
     let (header, rows) = Reader::open(file)?;
+    if header.applied.index >= COUNT_MAX {
+        return Err(damaged("the backup is damaged: its index is too high").into());
+    }
     if now < header.taken {
         return Err(clock_is_behind());
     }

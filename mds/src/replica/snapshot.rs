@@ -167,6 +167,11 @@ impl Reader {
             return Err(damage());
         }
         let block = Block::decode(body).map_err(|_| damage())?;
+        // Any other row would replace one that is the reading node's own.
+        let is_foreign = |row: &Write| !(REPLICATED.0..REPLICATED.1).contains(&&row.key[..]);
+        if block.rows.iter().any(is_foreign) {
+            return Err(damage());
+        }
         (self.rows, self.is_done) = (block.rows.into_iter(), block.is_last);
         Ok(block.header)
     }

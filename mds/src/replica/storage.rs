@@ -6,6 +6,9 @@ use std::{io, ops::ControlFlow, sync::Arc};
 
 use bytes::Bytes;
 
+/// No log gets this far, so a stored index past it is damage, and adding to one cannot overflow.
+pub(super) const COUNT_MAX: u64 = i64::MAX as u64;
+
 /// One server's disk, and how much of it and of memory to use.
 #[derive(Clone)]
 pub struct Storage {

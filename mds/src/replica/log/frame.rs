@@ -17,7 +17,7 @@ use prost::Message;
 use raft::eraftpb::{Entry, EntryType};
 
 use super::Point;
-use crate::replica::storage::check_format;
+use crate::replica::storage::{COUNT_MAX, check_format, damaged};
 
 const FORMAT: u32 = 1;
 const HEADER: usize = 16;
@@ -117,7 +117,13 @@ impl Frame {
             return Ok(None);
         }
         let next = body.end.next_multiple_of(ALIGN);
-        Ok(Some((Self::decode(segment.slice(body))?, next)))
+        let frame = Self::decode(segment.slice(body))?;
+        if frame.number.max(frame.after.index) > COUNT_MAX {
+            return Err(damaged(
+                "the log is damaged: a frame's numbers are too high",
+            ));
+        }
+        Ok(Some((frame, next)))
     }
 }
 

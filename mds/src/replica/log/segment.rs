@@ -18,7 +18,7 @@ const PREFIX: &str = "log-";
 /// A segment grows in this many steps of zeros, so that most syncs change no file metadata.
 const GROWTH_STEPS: usize = 32;
 
-fn name(segment: u64) -> String {
+pub(in crate::replica) fn name(segment: u64) -> String {
     format!("{PREFIX}{segment:016x}")
 }
 

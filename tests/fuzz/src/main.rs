@@ -1,0 +1,36 @@
+//! The fuzz target that `FUZZ_TARGET` names, under libFuzzer. Its seeds are first written to the
+//! directory that `FUZZ_SEEDS` names, if any.
+#![no_main]
+
+#[allow(dead_code, reason = "the simulation's faults are not used here")]
+#[path = "../../sim"]
+mod sim {
+    pub mod data;
+    pub mod metadata;
+    pub mod network;
+    pub mod world;
+}
+mod targets;
+
+use std::{env, fs, path::Path, sync::LazyLock};
+
+use sim::{data, metadata, network, world};
+use targets::{TARGETS, Target};
+
+static TARGET: LazyLock<&Target> = LazyLock::new(|| {
+    let name = env::var("FUZZ_TARGET").unwrap_or_default();
+    let found = TARGETS.iter().find(|target| target.name == name);
+    found.unwrap_or_else(|| panic!("FUZZ_TARGET is none of {:?}", TARGETS.map(|it| it.name)))
+});
+
+fn write_seeds() {
+    if let Some(dir) = env::var_os("FUZZ_SEEDS") {
+        for (number, seed) in (TARGET.seeds)().into_iter().enumerate() {
+            fs::write(Path::new(&dir).join(format!("seed-{number}")), seed).unwrap();
+        }
+    }
+}
+
+libfuzzer_sys::fuzz_target!(init: write_seeds(), |input: &[u8]| {
+    (TARGET.run)(input);
+});

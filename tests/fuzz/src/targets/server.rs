@@ -1,0 +1,276 @@
+//! Calls to a real metadata server and a real data server, in the simulation's world.
+//!
+//! An input is steps between separators. Each is a [`Step`], a procedure number, a byte that picks
+//! the client and the user, a spare byte, and the arguments. No fuzzer could guess a file handle or
+//! a stateid, so a [`Known`] placeholder stands for one that an earlier reply gave.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use tokio::time::{sleep, timeout};
+use weft_client::{Compound, Error, Options, Session};
+use weft_mds::sim::Seeds;
+use weft_proto::{
+    env::Env,
+    nfs3::{self, mount, nlm},
+    nfs4::{self, Op, Request, Res, Response, Status},
+    rpc::{CallError, Credential, Procedure},
+};
+
+use super::split;
+use crate::{
+    data::Ds,
+    metadata::{Mds, grpc_address},
+    world::World,
+};
+
+pub const SEPARATOR: &[u8] = b"STEP";
+const STEPS_MAX: usize = 48;
+/// In simulated time. A server that has not answered by then never will.
+const PATIENCE: Duration = Duration::from_secs(3600);
+const MDS: &str = "192.0.2.10:2049";
+const DS: &str = "192.0.2.20:2050";
+
+#[derive(Clone, Copy)]
+pub enum Step {
+    /// A COMPOUND, to which the target adds SEQUENCE.
+    InSession,
+    AtDataServer,
+    /// A COMPOUND as it is: NFSv4.0, or with no session, or with a SEQUENCE of its own.
+    Bare,
+    Nfs3,
+    Mount,
+    Nlm,
+    /// The metadata server is killed, and carries on from its log.
+    Restart,
+}
+
+impl Step {
+    const ALL: [Self; 7] = [
+        Self::InSession,
+        Self::AtDataServer,
+        Self::Bare,
+        Self::Nfs3,
+        Self::Mount,
+        Self::Nlm,
+        Self::Restart,
+    ];
+}
+
+/// The kinds of value that replies give.
+#[derive(Clone, Copy)]
+pub enum Known {
+    Handle,
+    /// The part that is not its version.
+    Stateid,
+    Client,
+    Session,
+    Device,
+    /// The verifier that confirms an NFSv4.0 client.
+    Confirmation,
+}
+
+impl Known {
+    const MARK: [u8; 2] = [0xfa, 0xce];
+
+    /// Bytes that the `index`th distinct value of this kind will overwrite.
+    pub fn placeholder<const N: usize>(self, index: u8) -> [u8; N] {
+        let mut bytes = [0; N];
+        bytes[..4].copy_from_slice(&[Self::MARK[0], Self::MARK[1], self as u8, index]);
+        bytes
+    }
+}
+
+#[derive(Default)]
+struct Memory([Vec<Vec<u8>>; 6]);
+
+impl Memory {
+    fn note(&mut self, kind: Known, value: &[u8]) {
+        let values = &mut self.0[kind as usize];
+        if !values.iter().any(|known| known == value) {
+            values.push(value.into());
+        }
+    }
+
+    fn learn(&mut self, response: &Response) {
+        for result in &response.results {
+            match result {
+                Res::GetFh(fh) => self.note(Known::Handle, fh),
+                Res::Lock(stateid) => self.note(Known::Stateid, &stateid.other),
+                Res::Open(open) => {
+                    for stateid in [open.stateid].into_iter().chain(open.delegation.stateid()) {
+                        self.note(Known::Stateid, &stateid.other);
+                    }
+                }
+                Res::LayoutGet(got) => {
+                    self.note(Known::Stateid, &got.stateid.other);
+                    let layout: nfs4::FileLayout = got.layouts[0].content.decode_files().unwrap();
+                    self.note(Known::Device, &layout.device);
+                }
+                Res::ExchangeId(it) => self.note(Known::Client, &it.client.to_be_bytes()),
+                Res::CreateSession(it) => self.note(Known::Session, &it.session),
+                Res::SetClientId(it) => {
+                    self.note(Known::Client, &it.client.to_be_bytes());
+                    self.note(Known::Confirmation, &it.verifier);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn fill_in(&self, arguments: &[u8]) -> Bytes {
+        let mut out = arguments.to_vec();
+        for (at, word) in arguments.as_chunks::<4>().0.iter().enumerate() {
+            let values = &self.0[usize::from(word[2]) % self.0.len()];
+            if word[..2] == Known::MARK && !values.is_empty() {
+                let value = &values[usize::from(word[3]) % values.len()];
+                (out[at * 4..].iter_mut().zip(value)).for_each(|(out, byte)| *out = *byte);
+            }
+        }
+        out.into()
+    }
+}
+
+struct Run {
+    env: Env,
+    mds: Arc<Mds>,
+    /// Each of two clients' sessions with the metadata server and the data server, once made.
+    sessions: [[Option<Session>; 2]; 2],
+    memory: Memory,
+}
+
+/// Every call must get a reply that can be decoded, and afterwards a new client must be served.
+pub fn run(input: &[u8]) -> bool {
+    let steps = split(input, SEPARATOR).into_iter().take(STEPS_MAX);
+    let steps: Vec<Vec<u8>> = steps.map(Vec::from).collect();
+    let story = |world, env| async { timeout(PATIENCE, tell(world, env, steps)).await };
+    World::run(0, story).0.expect("the servers never answered")
+}
+
+async fn tell(world: Arc<World>, env: Env, steps: Vec<Vec<u8>>) -> bool {
+    let mds = Mds::new(&world, 10);
+    mds.install(Seeds::default());
+    while !mds.is_leader() {
+        sleep(Duration::from_millis(10)).await;
+    }
+    let ds = Ds::new(&world, 20, vec![grpc_address(10)]);
+    ds.start();
+    sleep(Duration::from_millis(200)).await;
+    let mut run = Run {
+        env,
+        mds,
+        sessions: Default::default(),
+        memory: Memory::default(),
+    };
+    let mut all_succeed = true;
+    for step in &steps {
+        let succeeded = run.take(step).await;
+        tracing::debug!(succeeded, "took the step {:?}", step.first_chunk::<2>());
+        all_succeed &= succeeded;
+    }
+    let newcomer = run.connect().await;
+    let listing = Compound::root().get_attr(&[nfs4::attr::SIZE]);
+    newcomer.run(listing).await.unwrap();
+    // The servers and the world refer to each other.
+    run.mds.kill();
+    ds.kill();
+    all_succeed
+}
+
+impl Run {
+    async fn connect(&self) -> Session {
+        let options = Options {
+            minor_version: 2,
+            renew: false,
+            ..Options::default()
+        };
+        loop {
+            match Session::connect(&self.env, &[MDS], options.clone()).await {
+                Err(Error::Unreachable { .. }) => sleep(Duration::from_millis(50)).await,
+                connected => return connected.unwrap(),
+            }
+        }
+    }
+
+    async fn session(&mut self, client: usize, at_data_server: bool) -> Session {
+        let session = match self.sessions[client][0].clone() {
+            Some(session) => session,
+            None => self.connect().await,
+        };
+        let [with_mds, with_ds] = &mut self.sessions[client];
+        *with_mds = Some(session.clone());
+        if at_data_server && with_ds.is_none() {
+            *with_ds = Some(session.connect_data_server(&[DS]).await.unwrap());
+        }
+        with_ds
+            .clone()
+            .filter(|_| at_data_server)
+            .unwrap_or(session)
+    }
+
+    /// Says whether the step succeeded.
+    async fn take(&mut self, step: &[u8]) -> bool {
+        let Some((&[kind, number, who, _], arguments)) = step.split_first_chunk() else {
+            return false;
+        };
+        let step = Step::ALL[usize::from(kind) % Step::ALL.len()];
+        let user = Credential::sys(u32::from(who >> 1 & 3), u32::from(who >> 3 & 3));
+        let at_data_server = matches!(step, Step::AtDataServer);
+        let session = self.session(usize::from(who & 1), at_data_server).await;
+        let arguments = self.memory.fill_in(arguments);
+        let (program, version, number) = match step {
+            Step::InSession | Step::AtDataServer => {
+                return self.compound(session.as_user(user), arguments).await;
+            }
+            Step::Restart => {
+                self.mds.kill();
+                self.mds.start();
+                return true;
+            }
+            Step::Bare => (nfs4::PROGRAM, nfs4::VERSION, nfs4::COMPOUND),
+            Step::Nfs3 => (nfs3::PROGRAM, nfs3::VERSION, number.into()),
+            Step::Mount => (mount::PROGRAM, mount::VERSION, number.into()),
+            Step::Nlm => (nlm::PROGRAM, nlm::VERSION, number.into()),
+        };
+        let procedure = Procedure {
+            program,
+            version,
+            number,
+        };
+        // This waits for a server that has restarted.
+        session.link().send([]).await.unwrap();
+        let connection = session.link().connection().await.unwrap();
+        let call = connection.call(procedure, &user, arguments.into());
+        let reply = match step {
+            // Some of its procedures have no reply.
+            Step::Nlm => (timeout(Duration::from_secs(1), call).await).unwrap_or(Ok(Bytes::new())),
+            _ => call.await,
+        };
+        match (step, reply) {
+            (_, Err(CallError::Refused(_))) => false,
+            (Step::Bare, reply) => self.learn(Response::decode(reply.unwrap()).unwrap()),
+            // Zero is success in all three, and NLM's follows a cookie that the seeds leave empty.
+            (Step::Nlm, reply) => reply.unwrap().starts_with(&[0; 8]),
+            (_, reply) => reply.unwrap().iter().take(4).all(|byte| *byte == 0),
+        }
+    }
+
+    async fn compound(&mut self, session: Session, arguments: Bytes) -> bool {
+        let Ok(request) = Request::<Op>::decode(arguments) else {
+            return false;
+        };
+        let ops: Vec<Op> = request.flatten().collect();
+        match session.send(&ops).await {
+            Ok(response) => self.learn(response),
+            // The client gives up on a server that asks it to wait for too long.
+            Err(Error::Status(_)) => false,
+            Err(error) => panic!("{error}, in reply to {ops:?}"),
+        }
+    }
+
+    fn learn(&mut self, response: Response) -> bool {
+        tracing::debug!("{:?} from {:?}", response.status, response.failed);
+        self.memory.learn(&response);
+        response.status == Status::Ok
+    }
+}
