@@ -14,8 +14,11 @@ mod movement;
 mod nfs;
 mod protocol;
 mod replay;
+mod secret;
+mod security;
 mod sharing;
 mod status;
+mod tls;
 mod transfer;
 mod up;
 

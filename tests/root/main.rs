@@ -7,6 +7,7 @@ mod copies;
 mod failover;
 mod files;
 mod foreign;
+mod kerberos;
 mod legacy;
 mod lock_grants;
 mod monitoring;
