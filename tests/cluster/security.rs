@@ -23,6 +23,7 @@ async fn auth_sys_is_refused_where_kerberos_is_needed_by_the_operation_that_the_
         response.failed.map(|code| (code, response.status))
     };
     let wrong = |code| Some((code, Status::WrongSec));
+    let denied = |code| Some((code, Status::Access));
     let (root, at_file) = (Compound::root, || Compound::at(&file.fh));
 
     export(&cluster, "/secure", "krb5p,krb5");
@@ -56,6 +57,14 @@ async fn auth_sys_is_refused_where_kerberos_is_needed_by_the_operation_that_the_
         (at_file().save_fh().get_fh(), wrong(OpCode::PutFh)),
         (by_handle, wrong(OpCode::PutFh)),
         (root().get_fh(), wrong(OpCode::PutRootFh)),
+        (
+            root().get_attr(&[attr::SIZE, attr::LEASE_TIME]),
+            wrong(OpCode::PutRootFh),
+        ),
+        (
+            root().get_attr(&[attr::LEASE_TIME]).get_fh(),
+            denied(OpCode::GetFh),
+        ),
         (root().lookup("file"), wrong(OpCode::Lookup)),
         (root().lookup("absent"), wrong(OpCode::Lookup)),
         (
@@ -67,9 +76,14 @@ async fn auth_sys_is_refused_where_kerberos_is_needed_by_the_operation_that_the_
         assert_eq!(refusal(ops.clone()).await, expected, "{ops:?}");
     }
 
+    let lease = mds.run(root().get_attr(&[attr::LEASE_TIME])).await.unwrap();
+    assert_eq!(
+        Attrs::decode(lease.get_attr().unwrap()).unwrap().lease_time,
+        Some(30)
+    );
+
     // The root now leads to an export that is open, so it can be passed and no more.
     export(&cluster, "/secure", "sys");
     assert_eq!(refusal(root().lookup("secure").get_fh()).await, None);
-    let denied = Some((OpCode::Remove, Status::Access));
-    assert_eq!(refusal(root().remove("file")).await, denied);
+    assert_eq!(refusal(root().remove("file")).await, denied(OpCode::Remove));
 }

@@ -96,7 +96,10 @@ fn stripe_with_each_flavor(cluster: &Cluster, guest: &mut Guest, name: &str) {
 #[test]
 fn linux_stripes_with_each_kerberos_flavor_across_a_failover_and_is_refused_without() {
     isolated(|| {
-        let mut cluster = Cluster::of(3, 3).service_address().build();
+        let mut cluster = Cluster::of(3, 3)
+            .service_address()
+            .mds_args(&["--owner-domain=weft.test"])
+            .build();
         start_realm(&mut cluster);
         let mut guest = Guest::boot(Kernel::V6_12);
         cluster.start();
@@ -143,6 +146,7 @@ fn log_in(cluster: &Cluster, guest: &mut Guest) {
     guest.keep(r#"as() { setpriv --reuid "$1" --regid "$(id -g "$1")" --init-groups "${@:2}"; }"#);
     guest.run(
         r#"cp "$SHARED/keytab" /etc/krb5.keytab
+           printf '[General]\nDomain = weft.test\n' >/etc/idmapd.conf
            modprobe rpcsec_gss_krb5
            mount -m -t rpc_pipefs rpc_pipefs /run/rpc_pipefs
            rpc.gssd -p /run/rpc_pipefs
@@ -152,11 +156,11 @@ fn log_in(cluster: &Cluster, guest: &mut Guest) {
 
 fn users_are_their_principals(guest: &mut Guest) {
     guest.run(
-        "cd /media/krb5i; as alice chmod 640 before-krb5i
+        "cd /media/krb5i; as alice chgrp team before-krb5i; as alice chmod 640 before-krb5i
          touch by-root; as bob touch by-bob",
     );
     let owners = guest.run("cd /media/krb5i; stat -c %u:%g before-krb5i by-bob by-root");
-    assert_eq!(owners, "5001:5001\n5002:5002\n65534:65534");
+    assert_eq!(owners, "5001:6000\n5002:5002\n65534:65534");
     for user in ["bob", "root"] {
         let read = format!("as {user} head -c1 /media/krb5i/before-krb5i");
         assert_refused(guest, &read, "Permission denied");

@@ -4,7 +4,7 @@
 use bytes::Bytes;
 use weft_proto::{
     id::FileId,
-    nfs4::{Claim, Op, OpBody, OpCode, Res, SecInfo, Status, secinfo_style},
+    nfs4::{Bitmap, Claim, Op, OpBody, OpCode, Res, SecInfo, Status, attr, secinfo_style},
 };
 
 use super::{compound::Compound, status::Outcome};
@@ -30,6 +30,12 @@ fn opens_handle(op: &Op) -> bool {
     matches!(op, Op::Open(args) if matches!(args.claim, Previous(_) | Fh | DelegCurFh(_) | DelegPrevFh))
 }
 
+/// Linux asks for the lease time with its machine's flavor, whatever the root's export takes. If
+/// that fails it never renews its lease while idle, and so can lose its locks.
+fn asks_only_lease_time(op: &Op) -> bool {
+    *op == Op::GetAttr(Bitmap::of(&[attr::LEASE_TIME]))
+}
+
 impl Compound {
     /// Applies the exports to the file that an operation is about to use.
     pub(super) fn enter(&mut self, step: &Step<'_, '_>, op: &Op) -> Outcome<()> {
@@ -44,6 +50,7 @@ impl Compound {
             Lookup | LookupP | SecInfo | SecInfoNoName => {
                 step.approach(&mut self.caller, current.file)
             }
+            GetAttr if asks_only_lease_time(op) => step.approach(&mut self.caller, current.file),
             _ => step.enter(&mut self.caller, current.file),
         }?)
     }
@@ -63,6 +70,12 @@ impl Compound {
             None | Some(PutFh | PutRootFh | PutPubFh | RestoreFh) => Ok(()),
             Some(Lookup | LookupP | SecInfo | SecInfoNoName) => Ok(()),
             Some(Open) if !matches!(ahead.next(), Some(Ok(op)) if opens_handle(&op)) => Ok(()),
+            Some(GetAttr)
+                if file == FileId::ROOT
+                    && matches!(ahead.next(), Some(Ok(op)) if asks_only_lease_time(&op)) =>
+            {
+                Ok(())
+            }
             Some(_) => Err(Status::WrongSec.into()),
         }
     }
