@@ -321,10 +321,12 @@ impl Slot {
                 .ok_or(Status::SeqFalseRetry)
         };
         if let Some(running) = &mut self.running {
-            if sequence != running.sequence {
-                return Err(Status::SeqMisordered);
+            match sequence.wrapping_sub(running.sequence) {
+                0 => same(running.fingerprint)?,
+                // What is running may be an old request that a relay held up.
+                ..0x8000_0000 if self.may_jump => {}
+                _ => return Err(Status::SeqMisordered),
             }
-            same(running.fingerprint)?;
             let resends = running.resends.get_or_insert_default();
             return Ok(Admission::InProgress(Waiter(resends.subscribe())));
         }
@@ -479,6 +481,19 @@ mod tests {
             ]
         );
         assert_eq!(run(&mut slots, 100, 0xf000_0000), Ok(true));
+    }
+
+    #[test]
+    fn on_an_inherited_slot_a_request_waits_for_an_older_one() {
+        let mut slots = Slots::inherited(LIMITS);
+        assert!(matches!(
+            slots.begin(&args(0, 7), SHAPE),
+            Ok(Admission::New)
+        ));
+        let later = slots.begin(&args(0, 9), SHAPE);
+        assert!(matches!(later, Ok(Admission::InProgress(_))));
+        slots.finish(&args(0, 7), None);
+        assert_eq!(run(&mut slots, 0, 9), Ok(true));
     }
 
     #[test]

@@ -95,6 +95,17 @@ async fn a_new_leader_accepts_a_slot_that_reads_have_moved_on() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_late_copy_of_a_refused_change_stays_refused() {
+    let mut cluster = Cluster::of(3, 1).start();
+    let session = quiet_session(&cluster).await;
+    let remove = Compound::root().remove("later");
+    assert_eq!(on_slot(&session, 1, &remove).await.status, Status::NoEnt);
+    session.run(mkdir("later")).await.unwrap();
+    kill_the_leader(&mut cluster);
+    assert_eq!(on_slot(&session, 1, &remove).await.status, Status::NoEnt);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn changes_in_flight_when_the_leader_dies_each_happen_once() {
     let mut cluster = Cluster::of(3, 1).start();
     let (client, leader) = (client(&cluster).await, cluster.leader());

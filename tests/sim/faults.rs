@@ -61,6 +61,7 @@ pub fn strike(cluster: &Arc<Cluster>, env: &Env) {
             members.iter().for_each(|mds| mds.lose_power());
             cluster.data.iter().for_each(|ds| ds.lose_power());
         }
+        Fault::DiskFailure if victim.disk().has_failed() => {}
         Fault::DiskFailure => victim.disk().fail_after(world.pick(0..=6) as u32),
         Fault::SlowDisk => {
             let delay = *world.choose(&[30, 300, 3000]);

@@ -79,7 +79,10 @@ impl service::Request for Compound {
                 self.fences.push(file);
             }
         }
-        if step.txn.has_writes() {
+        // A copy of a refused change could reach a later leader, and succeed there unasked.
+        let is_refused_change = self.reply.status() != Status::Ok
+            && (self.slot.as_ref()).is_some_and(|slot| slot.args.cache_this);
+        if step.txn.has_writes() || is_refused_change {
             self.store_progress(step, matches!(pause, Pause::Finished));
         }
         pause

@@ -86,7 +86,7 @@ impl Compound {
 
     /// The wanted attributes, less any whose last known values would do the caller harm.
     pub(super) fn shown(&self, step: &Step<'_, '_>, inode: &Inode, wanted: Bitmap) -> Bitmap {
-        if step.size_would_mislead(&self.caller, inode.id) {
+        if step.size_would_mislead(&self.caller, inode) {
             wanted - VOLATILE
         } else {
             wanted

@@ -81,13 +81,16 @@ impl Step<'_, '_> {
 
     /// Whether to keep a file's size from the caller, because it is only the last known one and
     /// the caller is writing the file: it would append over its own data.
-    pub(crate) fn size_would_mislead(&self, caller: &Caller, file: FileId) -> bool {
+    pub(crate) fn size_would_mislead(&self, caller: &Caller, inode: &Inode) -> bool {
+        let file = inode.id;
         let writes = |client| {
             Holdings::load(self.txn, file)
                 .access_of(client)
                 .contains(Share::WRITE)
         };
-        caller.learned(file).sized == Some(false) && caller.client.is_some_and(writes)
+        caller.learned(file).sized == Some(false)
+            && !self.doubted(inode).is_empty()
+            && caller.client.is_some_and(writes)
     }
 
     /// Takes in a holder's answer to CB_GETATTR (RFC 5661, 10.4.3).

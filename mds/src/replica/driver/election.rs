@@ -125,7 +125,7 @@ impl Driver {
 
     fn follow(&mut self) {
         // An election takes a sync at each end, and cannot be hurried by starting another.
-        if self.writing.holds_a_vote() {
+        if self.writing.holds_a_vote() || self.is_installing() {
             return;
         }
         let election = &mut self.election;

@@ -122,7 +122,8 @@ impl Driver {
         }
         let is_wanted = match message.msg_type {
             MsgAppend => !self.is_swamped(),
-            MsgAppendResponse | MsgHeartbeat | MsgHeartbeatResponse | MsgTimeoutNow => true,
+            MsgTimeoutNow => !self.is_installing(),
+            MsgAppendResponse | MsgHeartbeat | MsgHeartbeatResponse => true,
             MsgRequestVote | MsgRequestVoteResponse => true,
             MsgRequestPreVote | MsgRequestPreVoteResponse => true,
             _ => false,

@@ -196,6 +196,10 @@ impl Driver {
             self.apply(committed)?;
             self.begin_tenure();
         }
+        // An installed snapshot counts as applied only once the log has followed it.
+        if self.is_installing() && self.applied.index <= self.node.raft.raft_log.persisted {
+            self.node.advance_apply_to(self.applied.index);
+        }
         self.start_write();
         self.start_flush();
         self.start_fetch();
@@ -267,6 +271,11 @@ impl Driver {
             self.announcement = ticket.index().0;
         }
         Ok(())
+    }
+
+    /// Until this ends, Raft would look for entries that a snapshot has replaced if it stood.
+    fn is_installing(&self) -> bool {
+        self.node.raft.raft_log.applied < self.applied.index
     }
 
     fn is_raft_leader(&self) -> bool {
