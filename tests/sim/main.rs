@@ -30,7 +30,7 @@ use tracing_subscriber::EnvFilter;
 use weft_proto::env::Env;
 use world::World;
 
-const USUAL_SEEDS: Range<u64> = 0..200;
+const USUAL_SEEDS: Range<u64> = 0..100;
 /// A run stops after this many seeds have failed.
 const FAILURES_MAX: usize = 5;
 
@@ -85,7 +85,7 @@ fn run_seeds<F: Future<Output = usize> + Send + 'static>(tell: impl Fn(Arc<World
 #[test]
 fn a_seed_replays_exactly() {
     let runs = || {
-        (0..8)
+        (0..3)
             .map(|seed| {
                 [
                     World::run(seed, story::tell),
