@@ -106,7 +106,8 @@ impl Primary<'_> {
                     Err(Error::Disk(_)) if is_behind => Summary::default(),
                     component => component?.summary(),
                 };
-                if !session.is_compared(name) && !(here.exists && are_equal(&here, &there)) {
+                let is_equal = here.exists && are_equal(&here, &there);
+                if !session.is_compared(name) && !is_equal {
                     unequal.push(name);
                     absent.extend((!here.exists).then_some(name));
                 }

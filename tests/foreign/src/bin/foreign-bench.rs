@@ -37,9 +37,8 @@ async fn data(mount: &dyn Mount, directory: &Bytes) -> Result<()> {
     let content = Bytes::from_iter(words);
     let file = mount.create(directory.clone(), "data", Some(0o644)).await?;
     let write = async |_| {
-        Ok(drop(
-            write_all(mount, file.fh.clone(), 0, content.clone()).await?,
-        ))
+        write_all(mount, file.fh.clone(), 0, content.clone()).await?;
+        Ok(())
     };
     let writes = rate(1, 1, write).await?;
     println!(
