@@ -1,27 +1,25 @@
 //! The `FileData` service: what the metadata leader asks about single files.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, atomic::Ordering::Relaxed},
-};
+use std::{collections::BTreeMap, sync::Arc};
 
-use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
+use futures_util::{
+    StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
 use tonic::{Request, Response, Status};
 use weft_proto::{
     control::v1::{
-        self, CopyRequest, FileFacts, RangeRequest, ReadReply, ReadRequest, RemoveReply,
-        RemoveRequest, Reports, SeekReply, SeekRequest, StripesRequest, WriteRequest,
-        file_data_client::FileDataClient, file_data_server::FileData,
+        CopyRequest, OpenLaneReply, OpenLaneRequest, RangeRequest, ReadReply, ReadRequest,
+        RemoveReply, RemoveRequest, Reports, SeekReply, SeekRequest, StripesRequest, WriteRequest,
+        file_data_server::FileData,
     },
     id::{FileId, GroupId, Stamp},
-    rpc::IO_BYTES_MAX,
 };
 
 use crate::{
-    disk::{self, Key, Name},
+    disk::{Key, Name},
     error::{Error, Result},
-    facts::{Extent, Facts},
+    job::{Job, Work},
     node::{Core, Services},
     store::WHOLE,
     stripe::{REMOVE, SYNC},
@@ -32,179 +30,18 @@ const REMOVERS: usize = 8;
 
 type Answer<T> = Result<Response<T>, Status>;
 
-/// A call about one file, which a leader of `stamp`'s term made.
-#[derive(Clone)]
-struct Job {
-    core: Arc<Core>,
-    stamp: Stamp,
-    facts: Arc<Facts>,
-}
-
-/// What is done to a stripe before it is reported on.
-#[derive(Clone)]
-enum Work {
-    Nothing,
-    Commit,
-    Write {
-        offset: u64,
-        data: Bytes,
-        stable: bool,
-    },
-    Allocate {
-        offset: u64,
-        length: u64,
-    },
-}
-
 impl Services {
-    fn job(&self, stamp: Option<v1::Stamp>, facts: Option<FileFacts>) -> Result<Job> {
-        let stamp = Stamp::from(stamp.unwrap_or_default());
-        self.0.see_term(stamp.term)?;
-        Ok(Job {
-            core: self.0.clone(),
-            stamp,
-            facts: Arc::new(Facts::new(facts)?),
-        })
-    }
-
     fn target(&self, target: Option<StripesRequest>) -> Result<(Job, u64)> {
         let target = target.unwrap_or_default();
-        Ok((self.job(target.stamp, target.facts)?, target.stripes))
+        Ok((
+            Job::new(&self.0, target.stamp, target.facts)?,
+            target.stripes,
+        ))
     }
 
     async fn on_stripes(&self, target: Option<StripesRequest>, work: Work) -> Answer<Reports> {
         let (job, stripes) = self.target(target)?;
         Ok(Response::new(job.on_stripes(stripes, work).await?))
-    }
-}
-
-impl Job {
-    /// Makes attempts, each on a task of its own. If the caller goes, no new one is begun: the
-    /// caller may have gone on to later writes.
-    async fn persist<T, F>(&self, attempt: impl Fn(Self) -> F) -> Result<T>
-    where
-        T: Send + 'static,
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
-        let next = || {
-            let (is_current, work) = (self.core.see_term(self.stamp.term), attempt(self.clone()));
-            async move {
-                is_current.map_err(|_| Error::NoLease)?;
-                self.core.detach(work).await
-            }
-        };
-        self.core.persist(next).await
-    }
-
-    async fn on_stripes(&self, stripes: u64, work: Work) -> Result<Reports> {
-        let work = &work;
-        let one = |index| self.persist(move |job| job.attempt(index, work.clone()));
-        let reports = join_all(self.facts.stripes(stripes).map(one)).await;
-        let reports = reports.into_iter().filter_map(Result::transpose);
-        Ok(Reports {
-            stripes: reports.collect::<Result<_>>()?,
-        })
-    }
-
-    async fn attempt(self, index: u32, work: Work) -> Result<Option<v1::StripeReport>> {
-        let stripe = self.core.stripe(&self.facts, index).await?;
-        match work {
-            Work::Nothing => stripe.await_changes().await?,
-            Work::Commit => stripe.commit().await?,
-            Work::Write {
-                offset,
-                data,
-                stable,
-            } => stripe.write(offset, data, stable).await?,
-            Work::Allocate { offset, length } => {
-                (stripe.allocate(self.facts.pack_range(index, offset, length))).await?;
-            }
-        }
-        stripe.report()
-    }
-
-    fn extent(&self, offset: u64, length: usize) -> Result<Extent> {
-        let extent = self.facts.extent(offset, length);
-        let fits = extent.length == length && length <= IO_BYTES_MAX as usize;
-        (fits && offset.checked_add(length as u64).is_some())
-            .then_some(extent)
-            .ok_or(Error::Invalid("the range is not within one stripe unit"))
-    }
-
-    async fn write(&self, offset: u64, data: Bytes, stable: bool) -> Result<Reports> {
-        let Extent { stripe, offset, .. } = self.extent(offset, data.len())?;
-        self.on_stripes(
-            1 << stripe,
-            Work::Write {
-                offset,
-                data,
-                stable,
-            },
-        )
-        .await
-    }
-
-    async fn read(self, extent: Extent) -> Result<Bytes> {
-        let stripe = self.core.stripe(&self.facts, extent.stripe).await?;
-        let first = stripe.read(extent.offset, extent.length, false).await?;
-        let (offset, rest) = (
-            extent.offset + first.len() as u64,
-            extent.length - first.len(),
-        );
-        // A read stops at the end of a segment of the component.
-        let second = stripe.read(offset, rest, false).await?;
-        Ok(match second.is_empty() {
-            true => first,
-            false => [first, second].concat().into(),
-        })
-    }
-
-    /// Writes the stripes' share of a range, unstably, with bytes from the source's primaries.
-    async fn copy(
-        &self,
-        stripes: u64,
-        request: &CopyRequest,
-        range: std::ops::Range<u64>,
-    ) -> Result<()> {
-        let source = Facts::new(request.source.clone())?;
-        let reports = self.on_stripes(stripes, Work::Nothing).await?.stripes;
-        let old_end = reports.iter().map(|report| report.end).max().unwrap_or(0);
-        let mut offset = range.start;
-        while offset < range.end {
-            let length = (range.end - offset).min(IO_BYTES_MAX.into()) as usize;
-            let target = self.facts.extent(offset, length);
-            if stripes >> target.stripe & 1 == 0 {
-                offset += target.length as u64;
-                continue;
-            }
-            let from = request.source_offset.checked_add(offset - range.start);
-            let from = from.ok_or(Error::TooBig)?;
-            let Extent { stripe, length, .. } = source.extent(from, target.length);
-            let address = request.source_primaries.get(stripe as usize);
-            let address = address.ok_or(Error::Invalid("a source primary is not named"))?;
-            let read = ReadRequest {
-                stamp: Some(self.stamp.into()),
-                facts: request.source.clone(),
-                offset: from,
-                length: length as u32,
-            };
-            let mut client = FileDataClient::new(self.core.channel(address));
-            let mut data = client.read(read).await?.into_inner().data;
-            let end = offset + length as u64;
-            // A hole stays one where it has nothing to hide, but for the range's last byte.
-            if offset >= old_end && data == disk::zeros(data.len().min(length)) {
-                (offset, data) = (end - u64::from(end == range.end), Bytes::new());
-            }
-            let padding = disk::zeros(((end - offset) as usize).saturating_sub(data.len()));
-            if !padding.is_empty() {
-                data = [data, padding].concat().into();
-            }
-            if !data.is_empty() {
-                self.write(offset, data, false).await?;
-            }
-            offset = end;
-        }
-        Ok(())
     }
 }
 
@@ -245,23 +82,33 @@ impl Core {
 
 #[tonic::async_trait]
 impl FileData for Services {
+    type OpenLaneStream = BoxStream<'static, Result<OpenLaneReply, Status>>;
+
     async fn read(&self, request: Request<ReadRequest>) -> Answer<ReadReply> {
         let request = request.into_inner();
-        let job = self.job(request.stamp, request.facts)?;
-        let extent = job.extent(request.offset, request.length as usize)?;
-        let data = job.persist(|job| job.read(extent)).await?;
-        (self.0.counters.through_mds_read).fetch_add(data.len() as u64, Relaxed);
+        let job = Job::new(&self.0, request.stamp, request.facts)?;
+        let data = match job.serve_read(request.offset, request.length).await? {
+            [whole, rest] if rest.is_empty() => whole,
+            parts => parts.concat().into(),
+        };
         Ok(Response::new(ReadReply { data }))
     }
 
     async fn write(&self, request: Request<WriteRequest>) -> Answer<Reports> {
         let request = request.into_inner();
-        let (job, length) = (self.job(request.stamp, request.facts)?, request.data.len());
-        let reports = job
-            .write(request.offset, request.data, request.stable)
-            .await?;
-        (self.0.counters.through_mds_write).fetch_add(length as u64, Relaxed);
-        Ok(Response::new(reports))
+        let job = Job::new(&self.0, request.stamp, request.facts)?;
+        let reports = job.serve_write(request.offset, request.data, request.stable);
+        Ok(Response::new(reports.await?))
+    }
+
+    async fn open_lane(&self, request: Request<OpenLaneRequest>) -> Answer<Self::OpenLaneStream> {
+        let stamp = Stamp::from(request.into_inner().stamp.unwrap_or_default());
+        self.0.see_term(stamp.term)?;
+        // The stream owns the opening, and lasts until its caller goes.
+        let opening = self.0.door.open(&self.0.env);
+        let once = stream::iter([()]).chain(stream::pending());
+        let replies = once.map(move |()| Ok(OpenLaneReply { key: opening.key() }));
+        Ok(Response::new(replies.boxed()))
     }
 
     async fn commit(&self, request: Request<StripesRequest>) -> Answer<Reports> {

@@ -1,5 +1,7 @@
 //! What a data server says on its HTTP port.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use weft_proto::{http::Monitored, metrics::Page};
 
 use crate::node::Core;
@@ -29,6 +31,8 @@ impl Monitored for Core {
         ] {
             bytes.with(&[("path", path), ("direction", direction)], value);
         }
+        page.counter("ds_lane_bytes_total", "Moved for the leader in the clear.")
+            .is(self.counters.lane.load(Relaxed));
         page.counter("ds_repair_bytes_total", "Moved to make copies equal.")
             .is(traffic.repair_bytes);
         page.counter("ds_disk_faults_total", "Writes and syncs that failed.")

@@ -1,8 +1,9 @@
 //! Weft's data server.
 //!
-//! Requests come from clients (`nfs`, under `grants`) and from the metadata leader (`files`). Both
-//! reach a file through `stripe`, which has `copies` do each step on every member of the replica
-//! group. `store` keeps this server's components on a `disk`, and `heartbeat` keeps its lease.
+//! Requests come from clients (`nfs`, under `grants`) and from the metadata leader (a `job`,
+//! by way of `files` or `lane`). Both reach a file through `stripe`, which has `copies` do each step
+//! on every member of the replica group. `store` keeps this server's components on a `disk`, and
+//! `heartbeat` keeps its lease.
 
 mod copies;
 mod disk;
@@ -12,6 +13,8 @@ mod files;
 mod grants;
 mod heartbeat;
 mod http;
+mod job;
+mod lane;
 mod nfs;
 mod node;
 mod server;

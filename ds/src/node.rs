@@ -27,6 +27,7 @@ use weft_proto::{
     },
     env::{Env, Stream},
     id::{DsId, GroupId},
+    lane::Door,
     metrics::Requests,
     rpc::{Endpoints, Gate, Protection},
 };
@@ -76,6 +77,8 @@ pub(crate) struct Counters {
     pub direct_write: AtomicU64,
     pub through_mds_read: AtomicU64,
     pub through_mds_write: AtomicU64,
+    /// The part of those two that came or went over a lane.
+    pub lane: AtomicU64,
     pub repair: AtomicU64,
 }
 
@@ -101,6 +104,7 @@ pub(crate) struct Core {
     pub standing: Standing,
     pub groups: RwLock<BTreeMap<GroupId, Arc<Group>>>,
     pub grants: Grants,
+    pub door: Door,
     pub repairs: Repairs,
     pub counters: Counters,
     pub requests: Requests,
@@ -227,6 +231,7 @@ impl Node {
             standing: Standing::new(manifest),
             groups: RwLock::default(),
             grants: Grants::default(),
+            door: Door::default(),
             repairs: Repairs::default(),
             counters: Counters::default(),
             requests: Requests::nfs4(),

@@ -10,6 +10,7 @@ pub mod env;
 pub mod handle;
 pub mod http;
 pub mod id;
+pub mod lane;
 pub mod metrics;
 pub mod net;
 pub mod nfs3;

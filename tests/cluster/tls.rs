@@ -15,7 +15,10 @@ use weft_proto::{
     rpc::{ClientTls, Identity},
 };
 
-use crate::nfs::{Direct, MIB, session_with, status};
+use crate::{
+    lanes,
+    nfs::{Direct, MIB, session_with, status},
+};
 
 const RELOADED: &str = "reloaded the TLS certificates";
 
@@ -168,6 +171,8 @@ fn an_export_that_needs_tls_is_served_through_a_follower_and_by_the_data_servers
     }
     let read = cluster.wait_counted("direct_read_bytes", 4 * MIB);
     assert_eq!(read, [2 * MIB; 2]);
+    // What came through the leader was encrypted on both hops.
+    assert_eq!(lanes::moved(&cluster), [4 * MIB, 0]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

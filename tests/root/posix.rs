@@ -2,7 +2,7 @@
 
 use weft_harness::{Cluster, Guest, Kernel, isolated};
 
-/// What Linux's NFS client fails with any server. `docs/testing.md` gives the reasons.
+/// What Linux's NFS client fails with any server. `docs/protocol.md` gives the reasons.
 const CLIENT_FAILURES: [&str; 2] = ["unlink::open_file_not_freed", "utimensat::follow_symlink"];
 
 #[test]

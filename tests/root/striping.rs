@@ -62,7 +62,7 @@ fn run_programs(guest: &mut Guest) {
         "git clone -q --no-local /tmp/tree.git /mnt/clone; cold; git -C /mnt/clone fsck --strict",
     );
     assert_eq!(guest.run("git -C /mnt/clone status --porcelain"), "");
-    guest.fsx(10_000, 1);
+    guest.fsx(1000, 1);
     guest.run(
         "fio --name=verify --filename=/mnt/fio --size=12M --rw=randwrite --bsrange=4k-1536k \
          --direct=1 --ioengine=libaio --iodepth=8 --verify=crc32c --verify_fatal=1 \

@@ -27,8 +27,8 @@ pub fn two_clients(cluster: &Cluster) -> (Guest, Guest) {
 /// Gives the guest Weft's own sources, as `/tmp/tree.tar` and as the repository `/tmp/tree.git`.
 pub fn copy_sources(guest: &mut Guest) {
     shell(&format!(
-        "cd '{}'; mkdir tree; cp -a '{}'/{{src,proto,mds,ds}} tree
-         ln -s ../mds tree/src/link; ln tree/src/main.rs tree/hard-link; tar cf tree.tar tree
+        "cd '{}'; mkdir tree; cp -a '{}'/{{src,ds}} tree
+         ln -s ../ds tree/src/link; ln tree/src/main.rs tree/hard-link; tar cf tree.tar tree
          export GIT_DIR=$PWD/tree.git GIT_CONFIG_GLOBAL=/dev/null
          git init -q --bare -b main
          git --work-tree=tree add -A

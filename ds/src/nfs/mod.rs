@@ -15,6 +15,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use weft_proto::{
     handle::Handle,
+    lane,
     nfs4::{
         self, BindConnRes, Direction, ExchangeIdArgs, ExchangeIdRes, Fh, Op, OpBody, OpCode,
         ProtectArgs, Reply, Request, Res, SecInfo, SequenceArgs, ServerOwner, Status,
@@ -42,14 +43,24 @@ pub(crate) struct Service {
 
 impl rpc::Service for Service {
     fn versions(&self, program: u32) -> Option<RangeInclusive<u32>> {
-        (program == nfs4::PROGRAM).then_some(nfs4::VERSION..=nfs4::VERSION)
+        match program {
+            nfs4::PROGRAM => Some(nfs4::VERSION..=nfs4::VERSION),
+            lane::PROGRAM => Some(lane::VERSION..=lane::VERSION),
+            _ => None,
+        }
     }
 
-    fn reply_bytes(&self, _: rpc::Procedure, arguments: Bytes) -> usize {
-        nfs4::reply_bytes(arguments)
+    fn reply_bytes(&self, procedure: rpc::Procedure, arguments: Bytes) -> usize {
+        match procedure.program {
+            lane::PROGRAM => lane::reply_bytes(arguments),
+            _ => nfs4::reply_bytes(arguments),
+        }
     }
 
     async fn call(&self, call: Call) -> Outcome {
+        if call.procedure.program == lane::PROGRAM {
+            return Box::pin(crate::lane::serve(&self.core, call)).await;
+        }
         if call.procedure.number != nfs4::COMPOUND {
             return Outcome::Refuse(Refusal::ProcedureUnavailable);
         }

@@ -11,6 +11,7 @@
 mod admin;
 mod fsck;
 mod heartbeat;
+mod lanes;
 mod placement;
 mod plan;
 mod rebalance;
@@ -45,8 +46,9 @@ use weft_proto::{
     id::{DsId, GroupId},
 };
 
-pub(crate) use self::service::add_services;
+pub(crate) use self::{lanes::Privacy, service::add_services};
 use self::{
+    lanes::Way,
     placement::Menus,
     roster::Roster,
     topology::{Edit, GROUPS, SERVERS, Topology},
@@ -152,6 +154,7 @@ pub(crate) struct Fleet {
     menus: Mutex<Menus>,
     roster: Mutex<Roster>,
     channels: Mutex<BTreeMap<DsId, (String, Channel)>>,
+    ways: Mutex<BTreeMap<DsId, Arc<tokio::sync::Mutex<Way>>>>,
     /// Sent after every heartbeat.
     heard: watch::Sender<()>,
     changes: watch::Sender<u64>,
@@ -171,6 +174,7 @@ impl Fleet {
             topology: Mutex::default(),
             menus: Mutex::default(),
             channels: Mutex::default(),
+            ways: Mutex::default(),
             heard: watch::Sender::new(()),
             changes: watch::Sender::new(0),
             unannounced: AtomicBool::new(false),

@@ -11,13 +11,14 @@ use futures_util::future::{BoxFuture, join_all, try_join_all};
 use weft_proto::{
     control::v1,
     id::{FileId, Stamp},
+    rpc::Transport,
 };
 
 use super::{Caller, Certainty, Outcome, Position, Service, Step, rounds::Targets};
 use crate::{
     data::{self, Content, Stripes, WriteInFlight},
     error::{Error, Result},
-    fleet::{self, Primary},
+    fleet::{self, Primary, Privacy},
     fs::{Inode, MAX_FILE_BYTES},
     state::Share,
 };
@@ -120,14 +121,13 @@ impl Step<'_, '_> {
             length,
             content.reported() | self.doubted(&inode),
         )?;
-        let facts = content.facts(file, inode.size);
+        let (facts, privacy) = (content.facts(file, inode.size), self.privacy(caller));
         Ok(Job::new(async move |service: Arc<Service>, stamp| {
-            let pieces = try_join_all(
-                parts
-                    .iter()
-                    .map(|part| service.read_part(part, &facts, stamp)),
-            );
-            let data = match <[Bytes; 1]>::try_from(pieces.await?) {
+            // Every call is seen to its end, since one that is given up closes its lane.
+            let read = |part| service.read_part(part, &facts, stamp, privacy);
+            let pieces = join_all(parts.iter().map(read)).await;
+            let pieces: Vec<_> = pieces.into_iter().collect::<Result<_>>()?;
+            let data = match <[Bytes; 1]>::try_from(pieces) {
                 Ok([whole]) => whole,
                 Err(pieces) => pieces.concat().into(),
             };
@@ -166,6 +166,7 @@ impl Step<'_, '_> {
             .iter()
             .fold(Stripes::NONE, |stripes, part| stripes | part.stripe);
         let writing = self.begin_write(caller, inode, stripes, end)?;
+        let privacy = self.privacy(caller);
         Ok(Job::new(
             async move |service: Arc<Service>, stamp: Stamp| {
                 let write = async |part: &Part| {
@@ -178,13 +179,8 @@ impl Step<'_, '_> {
                         data: data.slice(start..start + part.length),
                         stable,
                     };
-                    service
-                        .call(
-                            server,
-                            IO_TIMEOUT,
-                            service.fleet.file_data(server).write(request),
-                        )
-                        .await
+                    let write = service.fleet.write(server, privacy, request);
+                    service.call(server, IO_TIMEOUT, write).await
                 };
                 let answers = join_all(parts.iter().map(write)).await;
                 let conclude = move |step: &mut Step<'_, '_>| {
@@ -233,6 +229,17 @@ impl Step<'_, '_> {
             };
             service.finish(conclude).await
         }))
+    }
+
+    /// Data may cross to a data server in the clear only if the caller has it in the clear, and the
+    /// data servers' NFS ports carry such data anyway.
+    fn privacy(&self, caller: &Caller) -> Privacy {
+        let security = caller.entry.origin.security;
+        let is_plain = security.transport == Transport::Plain && !security.flavor.is_kerberos();
+        match is_plain && self.service.settings.layouts {
+            true => Privacy::Needless,
+            false => Privacy::Needed,
+        }
     }
 
     /// The primaries of some stripes, none of which may be lost.
@@ -354,7 +361,13 @@ impl Service {
         self.run(last).await.unwrap_or(Err(Error::Delay))
     }
 
-    async fn read_part(&self, part: &Part, facts: &v1::FileFacts, stamp: Stamp) -> Result<Bytes> {
+    async fn read_part(
+        &self,
+        part: &Part,
+        facts: &v1::FileFacts,
+        stamp: Stamp,
+        privacy: Privacy,
+    ) -> Result<Bytes> {
         let mut data = Bytes::new();
         if let Some(server) = &part.server {
             let request = v1::ReadRequest {
@@ -363,14 +376,8 @@ impl Service {
                 offset: part.offset,
                 length: part.length as u32,
             };
-            data = self
-                .call(
-                    server,
-                    IO_TIMEOUT,
-                    self.fleet.file_data(server).read(request),
-                )
-                .await?
-                .data;
+            let read = self.fleet.read(server, privacy, request);
+            data = self.call(server, IO_TIMEOUT, read).await?.data;
         }
         if data.len() == part.length {
             return Ok(data);

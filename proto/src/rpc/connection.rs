@@ -149,15 +149,23 @@ impl Connection {
         credential: &Credential,
         arguments: Encoder,
     ) -> Result<Bytes, CallError> {
+        self.send(procedure, credential, arguments).await
+    }
+
+    /// Like [`Self::call`], but the call takes its place in the queue at once.
+    pub(crate) fn send<'a>(
+        &'a self,
+        procedure: Procedure,
+        credential: &Credential,
+        arguments: Encoder,
+    ) -> impl Future<Output = Result<Bytes, CallError>> + use<'a> {
         let (sender, receiver) = oneshot::channel();
-        let xid = {
-            let mut state = self.state();
-            if state.closed || state.unsent_calls >= UNSENT_CALLS_MAX {
-                drop(state);
-                self.close();
-                return Err(CallError::Closed);
-            }
-            let xid = state.next_xid;
+        let mut state = self.state();
+        let xid = state.next_xid;
+        if state.closed || state.unsent_calls >= UNSENT_CALLS_MAX {
+            drop(state);
+            self.close();
+        } else {
             state.next_xid = xid.wrapping_add(1);
             state.unsent_calls += 1;
             state.waiting.insert(xid, sender);
@@ -166,15 +174,16 @@ impl Connection {
                 out.append(arguments);
             });
             wake(state);
-            xid
-        };
+        }
         let guard = Waiting {
             connection: self,
             xid,
         };
-        let result = receiver.await;
-        mem::forget(guard);
-        result.unwrap_or(Err(CallError::Closed))
+        async move {
+            let result = receiver.await;
+            mem::forget(guard);
+            result.unwrap_or(Err(CallError::Closed))
+        }
     }
 
     /// Closes the connection at once. What has not been sent is dropped.
