@@ -122,8 +122,10 @@ impl Call {
             .rights(&self.caller, directory)
             .contains(Rights::EXECUTE);
         if searches {
-            let load = |entry: &Entry| step.inode(FileId(entry.file_id));
-            let mut inodes: Vec<_> = entries.iter().map(load).collect::<Result<_, _>>()?;
+            let mut inodes = Vec::with_capacity(entries.len());
+            for entry in &entries {
+                inodes.push(step.inode(FileId(entry.file_id))?);
+            }
             learned = self.learn(step, &mut inodes)?;
         }
         let mut learned = learned.into_iter();

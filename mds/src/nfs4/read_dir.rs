@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     fs::{
-        Inode, Rights,
+        Rights,
         directory::{Cookie, LAST_RESERVED_COOKIE},
     },
     service::{Certainty, Step},
@@ -60,10 +60,10 @@ impl Compound {
         let limit = (budget / typical_entry_bytes + 1).min(MAX_ENTRIES);
 
         let entries = step.list(caller, &directory, Cookie(args.cookie), limit + 1)?;
-        let page = entries.iter().take(limit);
-        let mut inodes = page
-            .map(|(_, entry)| step.inode(entry.file))
-            .collect::<Result<Vec<Inode>, _>>()?;
+        let mut inodes = Vec::with_capacity(entries.len());
+        for (_, entry) in entries.iter().take(limit) {
+            inodes.push(step.inode(entry.file)?);
+        }
         if wanted.intersects(VOLATILE) {
             step.freshen(&self.caller, &mut inodes, Certainty::Available)?;
         }

@@ -323,10 +323,10 @@ impl Sight<'_> {
 }
 
 impl View for Sight<'_> {
-    fn get(&self, key: &[u8]) -> Option<Bytes> {
+    fn read(&self, key: &[u8], visit: &mut dyn FnMut(&[u8])) {
         match self.overlay.get(key) {
-            Some(write) => self.see(write).clone(),
-            None => self.rows.get(key).unwrap_or_else(|error| self.fail(error)),
+            Some(write) => self.see(write).as_deref().into_iter().for_each(visit),
+            None => (self.rows.read(key, visit)).unwrap_or_else(|error| self.fail(error)),
         }
     }
 

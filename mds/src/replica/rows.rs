@@ -13,13 +13,16 @@ use std::{
 };
 
 use bytes::Bytes;
-use hashlink::LruCache;
+use hashlink::LinkedHashMap;
 
 use super::{
     batch::{self, weigh},
     storage::Image,
 };
 use crate::store::{Batch, Row, RowKey};
+
+/// Bounds how long the cache looks for a row to drop.
+const REPRIEVES_MAX: usize = 64;
 
 /// A put or a delete that hides whatever lies under it.
 pub(super) type Cover<'a> = (&'a RowKey, &'a Option<Bytes>);
@@ -46,18 +49,25 @@ impl Rows {
         }
     }
 
-    pub(super) fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
+    /// Shows `visit` the key's value, if it has one.
+    pub(super) fn read(&self, key: &[u8], visit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         let mut cache = self.cache.borrow_mut();
-        if let Some(value) = cache.rows.get(key) {
-            return Ok(value.clone());
+        if let Some(cached) = cache.rows.get_mut(key) {
+            // A row that is only read stays in every core's cache.
+            if !cached.was_hit {
+                cached.was_hit = true;
+            }
+            cached.value.as_deref().into_iter().for_each(visit);
+            return Ok(());
         }
         let value = match self.fresh.get(key).or_else(|| self.flushing.get(key)) {
             // A copy, since the value may be a slice that would pin a whole log entry.
             Some(value) => value.as_deref().map(Bytes::copy_from_slice),
             None => self.image.get(key)?,
         };
-        cache.put(RowKey::from_slice(key), value.clone());
-        Ok(value)
+        value.as_deref().into_iter().for_each(visit);
+        cache.put(RowKey::from_slice(key), value);
+        Ok(())
     }
 
     /// The first `limit` rows of the range, with `above` laid over them.
@@ -158,17 +168,23 @@ fn overlay<'a>(
     })
 }
 
-/// The rows used last, and the keys last found absent.
+/// Rows that were read lately, and keys that were found absent. The oldest goes first, unless it
+/// has been hit since it was last at the front.
 struct Cache {
-    rows: LruCache<RowKey, Option<Bytes>>,
+    rows: LinkedHashMap<RowKey, Cached>,
     weight: usize,
     weight_max: usize,
+}
+
+struct Cached {
+    value: Option<Bytes>,
+    was_hit: bool,
 }
 
 impl Cache {
     fn new(weight_max: usize) -> Self {
         Self {
-            rows: LruCache::new_unbounded(),
+            rows: LinkedHashMap::new(),
             weight: 0,
             weight_max,
         }
@@ -177,13 +193,14 @@ impl Cache {
     /// Adds a key that is not there.
     fn put(&mut self, key: RowKey, value: Option<Bytes>) {
         self.weight += weigh(&key, value.as_ref());
-        self.rows.insert(key, value);
+        let was_hit = false;
+        self.rows.insert(key, Cached { value, was_hit });
         self.trim();
     }
 
     /// Changes a key's value, if the key is there.
     fn update(&mut self, key: &[u8], value: Option<&Bytes>) {
-        if let Some(cached) = self.rows.peek_mut(key) {
+        if let Some(Cached { value: cached, .. }) = self.rows.get_mut(key) {
             self.weight = self.weight - weigh(key, cached.as_ref()) + weigh(key, value);
             *cached = value.cloned();
             self.trim();
@@ -191,10 +208,25 @@ impl Cache {
     }
 
     fn trim(&mut self) {
+        let mut reprieves = 0..REPRIEVES_MAX;
         while self.weight > self.weight_max
-            && let Some((key, value)) = self.rows.remove_lru()
+            && let Some((key, mut cached)) = self.rows.pop_front()
         {
-            self.weight -= weigh(&key, value.as_ref());
+            if std::mem::take(&mut cached.was_hit) && reprieves.next().is_some() {
+                self.rows.insert(key, cached);
+            } else {
+                self.weight -= weigh(&key, cached.value.as_ref());
+            }
         }
     }
+}
+
+#[test]
+fn a_row_that_is_hit_outlasts_newer_ones_in_the_cache() {
+    let mut rows = Rows::new(Arc::new(BTreeMap::new()), 3 * weigh(b"a", None));
+    for key in [b"a", b"b", b"c", b"a", b"d", b"e"] {
+        rows.read(key, &mut |_| {}).unwrap();
+    }
+    let kept: Vec<_> = rows.cache.get_mut().rows.keys().map(|key| key[0]).collect();
+    assert_eq!(kept, b"dae");
 }

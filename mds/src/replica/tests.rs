@@ -155,7 +155,9 @@ proptest! {
                 None => {}
             }
             let start = [start];
-            prop_assert_eq!(rows.get(&start).unwrap(), map.get(&start[..]).cloned().flatten());
+            let mut found = None;
+            rows.read(&start, &mut |value| found = Some(Bytes::copy_from_slice(value))).unwrap();
+            prop_assert_eq!(found, map.get(&start[..]).cloned().flatten());
             let covers = above.iter().filter(|(key, _)| key[0] >= start[0]);
             let merged: BTreeMap<_, _> = map.iter().chain(&above).collect();
             let live = merged.into_iter().filter_map(|(key, value)| Some((key.clone(), value.clone()?)));

@@ -2,7 +2,6 @@
 
 use std::marker::PhantomData;
 
-use bytes::Bytes;
 use prost::Message;
 
 use super::{Key, Row, RowKey, Txn};
@@ -73,11 +72,17 @@ impl<K: Key, V: Message + Default> Table<K, V> {
     }
 
     pub(crate) fn get(&self, txn: &Txn<'_>, key: &K) -> Option<V> {
-        self.decode(txn, txn.get(&self.encode_key(key))?)
+        let mut found = None;
+        txn.read(&self.encode_key(key), &mut |value| {
+            found = self.decode(txn, value)
+        });
+        found
     }
 
     pub(crate) fn contains(&self, txn: &Txn<'_>, key: &K) -> bool {
-        txn.get(&self.encode_key(key)).is_some()
+        let mut found = false;
+        txn.read(&self.encode_key(key), &mut |_| found = true);
+        found
     }
 
     pub(crate) fn put(&self, txn: &mut Txn<'_>, key: &K, value: &V) {
@@ -117,11 +122,13 @@ impl<K: Key, V: Message + Default> Table<K, V> {
             if key.is_none() {
                 txn.report_damage(&format!("a key of table {:?} is cut short", self.id));
             }
-            Some((key?, self.decode(txn, value)?))
+            Some((key?, self.decode(txn, &value)?))
         };
         let rows = txn.scan(start, end, limit);
         txn.rows_scanned.update(|count| count + rows.len());
-        rows.into_iter().filter_map(decode).collect()
+        let mut decoded = Vec::with_capacity(rows.len());
+        decoded.extend(rows.into_iter().filter_map(decode));
+        decoded
     }
 
     /// Every row under `prefix`. The caller knows of a limit on their number.
@@ -140,7 +147,7 @@ impl<K: Key, V: Message + Default> Table<K, V> {
         out
     }
 
-    fn decode(&self, txn: &Txn<'_>, value: Bytes) -> Option<V> {
+    fn decode(&self, txn: &Txn<'_>, value: &[u8]) -> Option<V> {
         V::decode(value)
             .inspect_err(|error| txn.report_damage(&format!("a row of {:?}: {error}", self.id)))
             .ok()

@@ -17,7 +17,8 @@ pub(crate) type Batch = BTreeMap<RowKey, Option<Bytes>>;
 /// Reads cannot fail. A view that cannot read gives nothing and remembers it; whoever made the
 /// view then discards the transaction and its result, and stops the node.
 pub(crate) trait View {
-    fn get(&self, key: &[u8]) -> Option<Bytes>;
+    /// Shows `visit` the key's value, if it has one.
+    fn read(&self, key: &[u8], visit: &mut dyn FnMut(&[u8]));
     /// The first `limit` rows with `start <= key < end`, in order.
     fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Vec<Row>;
     /// Notes that a row made no sense, with the same effect as a failed read.
@@ -72,11 +73,11 @@ impl<'a> Txn<'a> {
         }
     }
 
-    pub(super) fn get(&self, key: &[u8]) -> Option<Bytes> {
-        self.writes
-            .get(key)
-            .cloned()
-            .unwrap_or_else(|| self.view.get(key))
+    pub(super) fn read(&self, key: &[u8], visit: &mut dyn FnMut(&[u8])) {
+        match self.writes.get(key) {
+            Some(value) => value.as_deref().into_iter().for_each(visit),
+            None => self.view.read(key, visit),
+        }
     }
 
     pub(super) fn set(&mut self, key: RowKey, value: Option<Bytes>) {
@@ -115,9 +116,7 @@ impl<'a> Txn<'a> {
 /// No rows at all: tests build their state in one long transaction over it.
 #[cfg(test)]
 impl View for () {
-    fn get(&self, _: &[u8]) -> Option<Bytes> {
-        None
-    }
+    fn read(&self, _: &[u8], _: &mut dyn FnMut(&[u8])) {}
 
     fn scan(&self, _: &[u8], _: &[u8], _: usize) -> Vec<Row> {
         Vec::new()
