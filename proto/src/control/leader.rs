@@ -3,7 +3,10 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep},
+};
 use tonic::{Code, Status};
 
 use super::Channel;
@@ -40,12 +43,14 @@ pub struct Leaders {
     env: Env,
     /// The likeliest leader first.
     servers: Arc<Mutex<VecDeque<Known>>>,
+    /// The server that last served a call.
+    answerer: watch::Sender<Arc<str>>,
 }
 
 #[derive(Clone)]
 struct Known {
     address: Arc<str>,
-    channel: Channel,
+    channel: Arc<Channel>,
     /// It came from a server, not from the operator.
     learned: bool,
 }
@@ -54,7 +59,7 @@ impl Leaders {
     /// `addresses` are `HOST:PORT`. Any one that runs is enough, since it names the leader.
     pub fn new(env: &Env, addresses: impl IntoIterator<Item = impl ToString>) -> Self {
         let known = |address: String| Known {
-            channel: env.channel(&address),
+            channel: env.channel(&address).into(),
             address: address.into(),
             learned: false,
         };
@@ -62,6 +67,7 @@ impl Leaders {
         Self {
             env: env.clone(),
             servers: Arc::new(Mutex::new(servers.collect())),
+            answerer: watch::Sender::default(),
         }
     }
 
@@ -79,14 +85,10 @@ impl Leaders {
         let mut hints = 0;
         let mut failure = Status::unavailable("no metadata server is named; pass --mds");
         while let Some(server) = self.first_except(&tried) {
-            let status = match timeout(patience, call(server.channel.clone())).await {
-                Ok(Ok(answer)) => return Ok(answer),
-                Ok(Err(status)) if !is_passing(&status) => return Err(status),
-                Ok(Err(status)) => status,
-                Err(_) => Status::unavailable(format!(
-                    "{} did not answer in time; check that the server runs",
-                    server.address
-                )),
+            let answer = call(Channel::clone(&server.channel));
+            let status = match self.await_answer(&server, patience, answer).await {
+                Err(status) if is_passing(&status) => status,
+                result => return result,
             };
             self.demote(&server.address);
             tried.push(server.address);
@@ -137,10 +139,49 @@ impl Leaders {
         }
     }
 
+    /// Gives up early if another server turns out to lead.
+    async fn await_answer<T>(
+        &self,
+        server: &Known,
+        patience: Duration,
+        answer: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T, Status> {
+        let mut answerer = self.answerer.subscribe();
+        let outrun = async {
+            while answerer.changed().await.is_ok() && *answerer.borrow() == server.address {}
+        };
+        tokio::select! {
+            biased;
+            answer = answer => {
+                if answer.is_ok() && *self.answerer.borrow() != server.address {
+                    self.answerer.send_replace(server.address.clone());
+                }
+                return answer;
+            }
+            () = sleep(patience) => {}
+            () = outrun => {}
+        }
+        self.hang_up(server);
+        Err(Status::unavailable(format!(
+            "{} did not answer in time; check that the server runs",
+            server.address
+        )))
+    }
+
+    /// TCP backs off on a silent connection, which would delay calls for seconds after the server
+    /// is back.
+    fn hang_up(&self, silent: &Known) {
+        let mut servers = self.servers.lock();
+        let is_same = |server: &&mut Known| Arc::ptr_eq(&server.channel, &silent.channel);
+        if let Some(server) = servers.iter_mut().find(is_same) {
+            server.channel = self.env.channel(&server.address).into();
+        }
+    }
+
     fn learned(&self, address: &str) -> Known {
         Known {
             address: address.into(),
-            channel: self.env.channel(address),
+            channel: self.env.channel(address).into(),
             learned: true,
         }
     }
@@ -177,4 +218,46 @@ fn is_passing(status: &Status) -> bool {
         status.code(),
         Code::Unavailable | Code::Unknown | Code::Cancelled | Code::DeadlineExceeded
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+
+    use super::*;
+    use crate::env::System;
+
+    const PATIENCE: Duration = Duration::from_secs(10);
+
+    /// A call that the first server it tries never answers.
+    async fn call(leaders: &Leaders, patience: Duration) {
+        let mut tries = 0;
+        let answer = |_| {
+            tries += 1;
+            let is_silent = tries == 1;
+            async move { if is_silent { pending().await } else { Ok(()) } }
+        };
+        leaders.call(patience, answer).await.unwrap();
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_silent_server_gets_a_new_connection() {
+        let leaders = Leaders::new(&System::env(None), ["a:1", "b:1"]);
+        let before = leaders.servers.lock().clone();
+        call(&leaders, PATIENCE).await;
+        let after = leaders.servers.lock().clone();
+        assert_eq!([&*after[0].address, &*after[1].address], ["b:1", "a:1"]);
+        assert!(Arc::ptr_eq(&before[1].channel, &after[0].channel));
+        assert!(!Arc::ptr_eq(&before[0].channel, &after[1].channel));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_call_leaves_a_silent_server_once_another_call_has_found_the_leader() {
+        let (leaders, start) = (
+            Leaders::new(&System::env(None), ["a:1", "b:1"]),
+            Instant::now(),
+        );
+        tokio::join!(call(&leaders, PATIENCE), call(&leaders, 100 * PATIENCE));
+        assert_eq!(start.elapsed(), PATIENCE);
+    }
 }
