@@ -8,11 +8,13 @@ use crate::SHRINK;
 
 const MIB: usize = 1 << 20;
 
-/// Each server's use, once it adds up to about `total`.
-fn wait_used(cluster: &Cluster, total: usize) -> Vec<u64> {
-    let is_near = |used: u64| (total..total + total / 20).contains(&(used as usize));
-    let status = cluster.wait_status("the use to be measured", |status| {
-        is_near(cluster.ds_numbers(status, "used_bytes").iter().sum())
+/// Each server's use, once it adds up to about `total` and is even to within a tenth.
+fn wait_even(cluster: &Cluster, total: usize) -> Vec<u64> {
+    let status = cluster.wait_status("the use to be measured, and even", |status| {
+        let used = cluster.ds_numbers(status, "used_bytes");
+        let (least, most) = (used.iter().min().unwrap(), used.iter().max().unwrap());
+        let sum = used.iter().sum::<u64>() as usize;
+        (total..total + total / 20).contains(&sum) && most - least <= least / 10
     });
     cluster.ds_numbers(&status, "used_bytes")
 }
@@ -46,7 +48,7 @@ fn doubling_the_servers_evens_their_use_and_a_drain_empties_one() {
     let stored = 2 * files * size;
     let mut cluster = Cluster::of(1, 2).copies(2).start();
     let mut data = Dataset::write(&cluster, files, size);
-    wait_used(&cluster, stored);
+    wait_even(&cluster, stored);
     data.under_load(|| {
         let newcomers = [cluster.new_ds(), cluster.new_ds()];
         cluster.ds.extend(newcomers);
@@ -55,13 +57,11 @@ fn doubling_the_servers_evens_their_use_and_a_drain_empties_one() {
             status["rebalancing"] == false && status["healthy"] == true
         });
     });
-    let (used, moved) = (wait_used(&cluster, stored), moved(&cluster));
+    let (used, moved) = (wait_even(&cluster, stored), moved(&cluster));
     println!(
         "use is {used:?} after moving {moved} bytes, of which {} were needed",
         stored / 2
     );
-    let (least, most) = (used.iter().min().unwrap(), used.iter().max().unwrap());
-    assert!(most - least <= least / 10);
     assert!(moved <= stored / 2 * 12 / 10);
 
     let host = cluster.ds[0].ip().to_string();

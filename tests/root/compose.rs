@@ -79,11 +79,10 @@ fn the_compose_cluster_keeps_its_data_through_kills_growth_and_restarts() {
         guest.join("load").ok();
 
         engine.run("docker-compose down; docker-compose up -d");
-        let status = wait_healthy(4);
-        assert!(
-            servers(&status).all(|ds| ds["used_bytes"].as_u64() > Some(0)),
-            "{status:#}"
-        );
+        wait_healthy(4);
+        wait_status("data on every server", |status| {
+            servers(status).all(|ds| ds["used_bytes"].as_u64() > Some(0))
+        });
         assert_eq!(guest.run("cold; cat /mnt/journal"), journal);
         let hashes = |files| format!("sha256sum {files} | cut -c1-64 | uniq");
         assert_eq!(

@@ -75,6 +75,11 @@ impl Group {
                 core.demotions.fetch_add(1, Relaxed);
             }
         }
+        // What it measured while it caught up is too little for the leader to plan with.
+        let is_in_sync = |it: &ReplicaGroup| it.member(core.id).is_some_and(|me| me.in_sync);
+        if record.is_some_and(is_in_sync) && !state.record.as_ref().is_some_and(is_in_sync) {
+            core.store.forget_size(self.id);
+        }
         state.record = record.cloned();
         let led = record.filter(|record| record.primary == core.id.0 && !record.restored);
         state.tenure = led.map(|record| Epoch(record.tenure));

@@ -115,7 +115,7 @@ pub(crate) struct Store {
     open: Mutex<BTreeMap<Key, Arc<Component>>>,
     crowded: Notify,
     thinned: Notify,
-    used_bytes: Mutex<BTreeMap<GroupId, u64>>,
+    sizes: Mutex<Sizes>,
 }
 
 impl Store {
@@ -135,7 +135,7 @@ impl Store {
             open: Mutex::default(),
             crowded: Notify::new(),
             thinned: Notify::new(),
-            used_bytes: Mutex::default(),
+            sizes: Mutex::default(),
         });
         env.spawn(store.clone().keep_house());
         env.spawn(store.clone().measure());
@@ -157,11 +157,18 @@ impl Store {
 
     /// What a group takes on disk, a moment ago. `None` until it has been measured.
     pub fn used_bytes(&self, group: GroupId) -> Option<u64> {
-        let bytes = self.used_bytes.lock().get(&group).copied();
+        let bytes = self.sizes.lock().known.get(&group).copied();
         bytes.or_else(|| {
             self.volume.note_group(group);
             None
         })
+    }
+
+    /// Makes a group's size unknown until it is measured again, which then does not wait its turn.
+    pub fn forget_size(&self, group: GroupId) {
+        let mut sizes = self.sizes.lock();
+        sizes.known.remove(&group);
+        sizes.measuring.take_if(|it| *it == group);
     }
 
     /// Runs `work` on the disk, away from the async threads.
@@ -322,8 +329,11 @@ impl Store {
             loop {
                 let started = env.uptime();
                 for group in self.groups_to_measure(started >= rested) {
-                    if let Ok(bytes) = self.on_disk(move |disk| disk.used_bytes(group)).await {
-                        self.used_bytes.lock().insert(group, bytes);
+                    self.sizes.lock().measuring = Some(group);
+                    let measured = self.on_disk(move |disk| disk.used_bytes(group)).await;
+                    let mut sizes = self.sizes.lock();
+                    if let (Some(group), Ok(bytes)) = (sizes.measuring.take(), measured) {
+                        sizes.known.insert(group, bytes);
                     }
                 }
                 let pause = (env.uptime() - started) * MEASURE_DUTY;
@@ -336,9 +346,17 @@ impl Store {
 
     /// A group of unknown size holds up rebalancing, so it does not wait its turn.
     fn groups_to_measure(&self, is_rested: bool) -> Vec<GroupId> {
-        let known = self.used_bytes.lock();
+        let known = &self.sizes.lock().known;
         let is_due = |group: &GroupId| is_rested || !known.contains_key(group);
         let mut changed = self.volume.changed_groups.lock();
         changed.extract_if(.., is_due).collect()
     }
+}
+
+/// What the groups take on disk.
+#[derive(Default)]
+struct Sizes {
+    known: BTreeMap<GroupId, u64>,
+    /// The group being measured, unless its size has been forgotten since that began.
+    measuring: Option<GroupId>,
 }

@@ -316,3 +316,21 @@ async fn the_cache_stays_bounded_and_syncs_what_it_closes() {
     }
     assert!(disk.syncs() >= 2 * limit as u64);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_size_that_was_forgotten_is_unknown_until_it_is_measured_again() {
+    let disk = MemoryDisk::default();
+    let store = Store::start(&System::env(None), disk.attach(), Arc::default());
+    let measured = async || loop {
+        match store.used_bytes(KEY.group) {
+            Some(bytes) => break bytes,
+            None => sleep(TICK).await,
+        }
+    };
+    assert_eq!(measured().await, 0);
+    let steps = [Action::Create(0), write(0, 1, 1 << 20), SYNC];
+    store.get(KEY).await.unwrap().apply(&steps).await.unwrap();
+    store.forget_size(KEY.group);
+    assert_eq!(store.used_bytes(KEY.group), None);
+    assert!(measured().await >= 1 << 20);
+}

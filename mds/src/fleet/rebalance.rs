@@ -18,11 +18,13 @@ const TOLERANCE_DIVISOR: i128 = 100;
 
 /// Starts more moves, or declares the rebalance done.
 pub(super) fn step(edit: &mut Edit, planner: &mut Planner<'_>) {
-    // Sizes are known only from servers that report, and repair comes first.
+    // Sizes are known only from servers that report, and repair comes first. A report from before
+    // a primary's tenure may give the size of half a copy.
     let is_known = |group: &ReplicaGroup| {
         let primary = DsId(group.primary);
         let report = planner.roster.group_report(primary, group);
-        group.primary == 0 || report.is_some_and(|report| report.used_bytes.is_some())
+        group.primary == 0
+            || report.is_some_and(|it| it.epoch >= group.tenure && it.used_bytes.is_some())
     };
     let all_live = (edit.servers.keys()).all(|&id| planner.roster.is_live(id, planner.now));
     if !all_live || !edit.groups.values().all(is_known) {
