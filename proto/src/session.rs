@@ -182,7 +182,7 @@ impl Slots {
     }
 
     /// Slots that another server ran, of which this one knows only what it is given through
-    /// [`Self::restore`]. Each accepts one forward jump, and any that may have been granted is valid.
+    /// [`Self::restore`]. Each accepts one forward jump.
     pub fn inherited(limits: ChannelAttrs) -> Self {
         Self {
             inherited: true,
@@ -227,12 +227,7 @@ impl Slots {
 
     /// Applies the rules of SEQUENCE. An error is its status.
     pub fn begin(&mut self, args: &SequenceArgs, shape: Shape) -> Result<Admission, Status> {
-        let valid = if self.inherited {
-            SLOTS_MAX
-        } else {
-            self.granted
-        };
-        if args.slot >= valid {
+        if args.slot >= self.granted {
             return Err(Status::BadSlot);
         }
         if shape.operations > self.limits.max_operations {
@@ -248,19 +243,18 @@ impl Slots {
         let admission = self
             .slot(args.slot)
             .begin(args.sequence, shape.fingerprint)?;
-        self.granted = self.granted.max(args.slot + 1);
         self.running += usize::from(matches!(admission, Admission::New));
         Ok(admission)
     }
 
     /// The result of a SEQUENCE that was admitted, while `load` requests are in progress on the
-    /// whole server. A client that fills its slots gets more, unless the server is busy.
+    /// whole server. A busy server asks for fewer slots, and gives them back to a client that fills
+    /// its own. It never offers more than CREATE_SESSION did, which some clients take for a fault.
     pub fn result(&mut self, args: &SequenceArgs, load: usize, flags: u32) -> SequenceRes {
         if load > BUSY_REQUESTS {
             self.target -= u32::from(self.target > SLOTS_BUSY_MIN);
         } else if args.slot >= self.target - 1 {
-            self.target = (self.target * 2).min(SLOTS_MAX);
-            self.granted = self.granted.max(self.target);
+            self.target = (self.target * 2).min(self.granted);
         }
         SequenceRes {
             session: args.session,
@@ -480,7 +474,7 @@ mod tests {
                 Err(Status::SeqMisordered)
             ]
         );
-        assert_eq!(run(&mut slots, 100, 0xf000_0000), Ok(true));
+        assert_eq!(run(&mut slots, 7, 0xf000_0000), Ok(true));
     }
 
     #[test]
@@ -497,19 +491,19 @@ mod tests {
     }
 
     #[test]
-    fn the_target_grows_with_use_and_shrinks_under_load() {
+    fn the_target_shrinks_under_load_and_grows_back_with_use() {
         let mut slots = Slots::new(LIMITS);
-        assert_eq!(slots.result(&args(6, 1), 0, 0).target_highest_slot, 7);
-        assert_eq!(slots.result(&args(7, 1), 0, 0).target_highest_slot, 15);
         let busy = (0..20)
             .map(|_| slots.result(&args(7, 1), BUSY_REQUESTS + 1, 0))
             .last()
             .unwrap();
         assert_eq!(
             (busy.target_highest_slot, busy.highest_slot),
-            (SLOTS_BUSY_MIN - 1, 15)
+            (SLOTS_BUSY_MIN - 1, 7)
         );
-        assert_eq!(run(&mut slots, 15, 1), Ok(true));
+        assert_eq!(run(&mut slots, 7, 1), Ok(true));
+        let target = |slot| slots.result(&args(slot, 1), 0, 0).target_highest_slot;
+        assert_eq!([2, 3, 7].map(target), [3, 7, 7]);
     }
 
     #[test]

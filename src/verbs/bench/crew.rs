@@ -53,10 +53,12 @@ pub struct Tally {
 
 impl Crew {
     pub async fn connect(args: &Args) -> Result<Self> {
-        // Written blocks share one buffer, so keeping them all until one commit costs nothing.
+        let mount = args.mount.options()?;
         let options = Options {
+            // Written blocks share one buffer, so keeping them all until one commit costs nothing.
             uncommitted_bytes_max: u64::MAX,
-            ..args.mount.options()?
+            slots: mount.slots.max(args.depth.unwrap_or(0).into()),
+            ..mount
         };
         let mut crew = Self {
             members: Vec::new(),

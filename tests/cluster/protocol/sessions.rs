@@ -215,7 +215,7 @@ async fn a_lost_backchannel_is_reported_until_another_is_bound() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_client_that_fills_its_slots_gets_more() {
+async fn a_client_that_fills_its_slots_is_offered_no_more_than_it_asked_for() {
     let (cluster, _) = start().await;
     let session = session_with(
         &cluster,
@@ -226,10 +226,10 @@ async fn a_client_that_fills_its_slots_gets_more() {
     )
     .await;
     let replies = join_all((0..100).map(|_| session.run([]))).await;
-    let slots = replies
-        .iter()
-        .map(|reply| reply.as_ref().unwrap().sequence().unwrap().slot);
-    assert!(slots.max() >= Some(2));
+    for reply in replies {
+        let result = *reply.unwrap().sequence().unwrap();
+        assert_eq!((result.highest_slot, result.target_highest_slot), (1, 1));
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
