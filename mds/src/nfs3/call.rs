@@ -12,7 +12,7 @@ use weft_proto::{
 
 use super::{
     io::Worked,
-    status::{Answer, Halt, Outcome, older},
+    status::{Answer, Halt, Outcome, Writer, older},
 };
 use crate::{
     error::Result,
@@ -39,6 +39,8 @@ struct Running<'a> {
     ended: Option<Result<Worked>>,
     status: Status,
     reply: Encoder,
+    /// Set in place of `reply`.
+    writer: Option<Writer>,
 }
 
 pub(crate) async fn serve(service: &Arc<Service>, call: rpc::Call) -> rpc::Outcome {
@@ -64,6 +66,7 @@ pub(crate) async fn serve(service: &Arc<Service>, call: rpc::Call) -> rpc::Outco
         ended: None,
         status: Status::Ok,
         reply: Encoder::default(),
+        writer: None,
     };
     if service.drive(&mut running).await.is_err() {
         // The client resends to the next leader, which knows whether the call took effect.
@@ -74,7 +77,7 @@ pub(crate) async fn serve(service: &Arc<Service>, call: rpc::Call) -> rpc::Outco
     if running.status != Status::Ok {
         metrics.record_error(procedure, running.status);
     }
-    rpc::Outcome::Reply(running.reply)
+    rpc::Outcome::Reply((running.writer).map_or(running.reply, |write| write(service)))
 }
 
 fn is_idempotent(args: &Args) -> bool {
@@ -112,6 +115,7 @@ impl Request for Running<'_> {
         match outcome {
             Err(Halt::Blocked(need)) => return Pause::Blocked(need),
             Ok(Answer::Later(job)) => return Pause::Working(job),
+            Ok(Answer::Long(writer)) => self.writer = Some(writer),
             Err(Halt::Failed(status)) => {
                 (self.status, self.reply) = (status, self.call.failure(step, self.args, status))
             }

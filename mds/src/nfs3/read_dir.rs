@@ -4,13 +4,13 @@ use bytes::Bytes;
 use weft_proto::{
     handle::HANDLE_BYTES,
     id::FileId,
-    nfs3::{Entry, EntryPlus, ReadDirArgs, ReadDirPlusRes, ReadDirRes, Status, Verifier},
+    nfs3::{Attrs, Entry, EntryPlus, ReadDirArgs, ReadDirPlusRes, ReadDirRes, Status, Verifier},
     xdr::padded,
 };
 
 use super::{
     call::Call,
-    status::{Outcome, require, succeed},
+    status::{Answer, Outcome, require, succeed, success},
 };
 use crate::{
     fs::{
@@ -30,6 +30,13 @@ const FRAME_BYTES: usize = ATTRS_BYTES + 16;
 const ENTRY_BYTES: usize = 24;
 /// What READDIRPLUS adds to an entry.
 const PLUS_BYTES: usize = ATTRS_BYTES + 8 + HANDLE_BYTES;
+
+/// What the caller may know of an entry besides its name.
+#[derive(Clone, Default)]
+struct Detail {
+    is_open: bool,
+    attrs: Option<Attrs>,
+}
 
 impl Call {
     /// READDIRPLUS if there is a `max_count`.
@@ -70,13 +77,21 @@ impl Call {
                 eof,
             });
         }
-        let entries = self.detailed(step, &directory, entries)?;
-        succeed(&ReadDirPlusRes {
-            attrs: self.shown(step, directory),
-            verifier,
-            entries,
-            eof,
-        })
+        let details = self.details(step, &directory, &entries)?;
+        let attrs = self.shown(step, directory);
+        Ok(Answer::Long(Box::new(move |service| {
+            let add = |(entry, detail): (Entry, Detail)| EntryPlus {
+                file: (detail.is_open).then(|| service.handle(FileId(entry.file_id))),
+                attrs: detail.attrs,
+                entry,
+            };
+            success(&ReadDirPlusRes {
+                attrs,
+                verifier,
+                entries: entries.into_iter().zip(details).map(add).collect(),
+                eof,
+            })
+        })))
     }
 
     /// At least `limit` entries that come after a cookie, or all that do.
@@ -111,33 +126,26 @@ impl Call {
 
     /// Whoever may read a directory but not search it gets the names alone, as it does of
     /// an export that is closed to it.
-    fn detailed(
+    fn details(
         &self,
         step: &Step<'_, '_>,
         directory: &Inode,
-        entries: Vec<Entry>,
-    ) -> Outcome<Vec<EntryPlus>> {
-        let mut learned = Vec::new();
-        let searches = step
-            .rights(&self.caller, directory)
-            .contains(Rights::EXECUTE);
-        if searches {
-            let mut inodes = Vec::with_capacity(entries.len());
-            for entry in &entries {
-                inodes.push(step.inode(FileId(entry.file_id))?);
-            }
-            learned = self.learn(step, &mut inodes)?;
+        entries: &[Entry],
+    ) -> Outcome<Vec<Detail>> {
+        if !(step.rights(&self.caller, directory)).contains(Rights::EXECUTE) {
+            return Ok(vec![Detail::default(); entries.len()]);
         }
-        let mut learned = learned.into_iter();
-        let detail = |entry: Entry| {
-            let file = FileId(entry.file_id);
-            let is_open = searches && step.require_open(&self.caller, file).is_ok();
-            EntryPlus {
-                entry,
-                file: is_open.then(|| step.service.handle(file)),
-                attrs: learned.next().flatten().filter(|_| is_open),
-            }
+        let mut inodes = Vec::with_capacity(entries.len());
+        for entry in entries {
+            inodes.push(step.inode(FileId(entry.file_id))?);
+        }
+        let learned = self.learn(step, &mut inodes)?;
+        let detail = |(inode, attrs): (&Inode, Option<Attrs>)| {
+            let is_open =
+                !inode.is_directory() || step.require_open(&self.caller, inode.id).is_ok();
+            let attrs = attrs.filter(|_| is_open);
+            Detail { is_open, attrs }
         };
-        Ok(entries.into_iter().map(detail).collect())
+        Ok(inodes.iter().zip(learned).map(detail).collect())
     }
 }

@@ -9,12 +9,16 @@ use weft_proto::{
 use super::io::Worked;
 use crate::{
     error::Error,
-    service::{Job, Need, Stop},
+    service::{Job, Need, Service, Stop},
 };
+
+pub(super) type Writer = Box<dyn FnOnce(&Service) -> Encoder + Send>;
 
 pub(super) enum Answer {
     /// The whole reply.
     Ready(Encoder),
+    /// A long reply, which is written once the step has let other requests go on.
+    Long(Writer),
     /// The result is to come from data servers.
     Later(Job<Worked>),
 }
@@ -27,9 +31,13 @@ pub(super) enum Halt {
 pub(super) type Outcome<T = Answer> = Result<T, Halt>;
 
 pub(super) fn succeed(result: &impl Xdr) -> Outcome {
+    Ok(Answer::Ready(success(result)))
+}
+
+pub(super) fn success(result: &impl Xdr) -> Encoder {
     let mut reply = Encoder::new();
     reply.put(&Status::Ok).put(result);
-    Ok(Answer::Ready(reply))
+    reply
 }
 
 /// Fails with `status` unless the condition holds.
