@@ -1,4 +1,4 @@
-//! A server's connection: records, call and reply headers, credentials and RPCSEC_GSS.
+//! A server's connection: records, call and reply headers, credentials, RPCSEC_GSS and lanes.
 //!
 //! The first byte says how much the stream gives at a time, and the rest is the stream. Kerberos is
 //! played by a mechanism with no secrets, so that the fuzzer can make its signatures.
@@ -18,6 +18,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
 use weft_proto::{
     control::Channel,
     env::{Env, Host, Stream},
+    lane,
     rpc::{
         AuthSys, Call, Connection, Credential, Endpoints, Kerberos, Outcome, Principal, Procedure,
         Protection, Service, flavor,
@@ -109,6 +110,11 @@ impl Keys for Plain {
 impl Service for Plain {
     fn versions(&self, program: u32) -> Option<RangeInclusive<u32>> {
         (program == PROGRAM).then_some(1..=2)
+    }
+
+    /// As a data server does for a lane, before it knows who calls.
+    fn reply_bytes(&self, _: Procedure, arguments: Bytes) -> usize {
+        lane::reply_bytes(arguments)
     }
 
     async fn call(&self, call: Call) -> Outcome {
@@ -234,7 +240,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
         gss_call(1, [0, 9000, 3], &opaque(&[GOOD, &numbered(9000)].concat())),
         gss_call(0, [3, 9001, 1], &[]),
     ];
+    // A lane's READ of 5 bytes, with no signature.
+    let read = words(&[0, 2, 0, 1, 2, 0x2005_0000, 0, 0, 0]);
     let streams = [
+        record(&call(2, &none, &none, &read)),
         record(&call(0, &none, &none, &[])),
         [record(&plain(2)), record(&plain(1))].concat(),
         [&words(&[10]), front, &words(&[0]), &record(back)].concat(),
