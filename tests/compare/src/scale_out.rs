@@ -7,8 +7,8 @@ use weft_harness::{Cluster, shell};
 use crate::{Args, figures::Figures, load::Report, process::cpu_seconds};
 
 const COUNTS: [usize; 4] = [1, 2, 4, 8];
-const LINK: &str = "root tbf rate 160mbit burst 128kb latency 100ms";
-const MIB_PER_SERVER: usize = 64;
+const LINK: &str = "root tbf rate 80mbit burst 128kb latency 100ms";
+const MIB_PER_SERVER: usize = 48;
 const LOADS: [(&str, &str, &str); 2] = [
     ("write", "write, MiB/s", "#d95f02"),
     ("read", "read, MiB/s", "#1b9e77"),
@@ -60,7 +60,7 @@ pub fn run(args: &Args) {
 fn plot(figures: &Figures) -> Result<String, std::fmt::Error> {
     let rate = |row, count| figures.median(row, &name(count)).unwrap_or(0.0);
     let linear = 8.0 * rate(LOADS[1].1, 1);
-    let top = (linear / 40.0).ceil() * 40.0;
+    let top = (linear / 20.0).ceil() * 20.0;
     let (x, y) = (
         |count: usize| 60 + 55 * count,
         |rate: f64| (270.0 - 240.0 * rate / top).round(),
