@@ -1,6 +1,13 @@
 //! Finding the metadata leader: the answer of a server that is not it, and a caller that follows.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tokio::{
@@ -50,16 +57,30 @@ pub struct Leaders {
 #[derive(Clone)]
 struct Known {
     address: Arc<str>,
-    channel: Arc<Channel>,
+    line: Arc<Line>,
     /// It came from a server, not from the operator.
     learned: bool,
+}
+
+struct Line {
+    channel: Channel,
+    has_answered: AtomicBool,
+}
+
+impl Line {
+    fn to(env: &Env, address: &str) -> Arc<Self> {
+        Arc::new(Self {
+            channel: env.channel(address),
+            has_answered: AtomicBool::new(false),
+        })
+    }
 }
 
 impl Leaders {
     /// `addresses` are `HOST:PORT`. Any one that runs is enough, since it names the leader.
     pub fn new(env: &Env, addresses: impl IntoIterator<Item = impl ToString>) -> Self {
         let known = |address: String| Known {
-            channel: env.channel(&address).into(),
+            line: Line::to(env, &address),
             address: address.into(),
             learned: false,
         };
@@ -85,7 +106,7 @@ impl Leaders {
         let mut hints = 0;
         let mut failure = Status::unavailable("no metadata server is named; pass --mds");
         while let Some(server) = self.first_except(&tried) {
-            let answer = call(Channel::clone(&server.channel));
+            let answer = call(server.line.channel.clone());
             let status = match self.await_answer(&server, patience, answer).await {
                 Err(status) if is_passing(&status) => status,
                 result => return result,
@@ -153,6 +174,9 @@ impl Leaders {
         tokio::select! {
             biased;
             answer = answer => {
+                if answer.as_ref().err().is_none_or(|status| hint(status).is_some()) {
+                    server.line.has_answered.store(true, Relaxed);
+                }
                 if answer.is_ok() && *self.answerer.borrow() != server.address {
                     self.answerer.send_replace(server.address.clone());
                 }
@@ -161,7 +185,10 @@ impl Leaders {
             () = sleep(patience) => {}
             () = outrun => {}
         }
-        self.hang_up(server);
+        // A dial that is under way may need longer than any one call waits.
+        if server.line.has_answered.load(Relaxed) {
+            self.hang_up(server);
+        }
         Err(Status::unavailable(format!(
             "{} did not answer in time; check that the server runs",
             server.address
@@ -172,16 +199,16 @@ impl Leaders {
     /// is back.
     fn hang_up(&self, silent: &Known) {
         let mut servers = self.servers.lock();
-        let is_same = |server: &&mut Known| Arc::ptr_eq(&server.channel, &silent.channel);
+        let is_same = |server: &&mut Known| Arc::ptr_eq(&server.line, &silent.line);
         if let Some(server) = servers.iter_mut().find(is_same) {
-            server.channel = self.env.channel(&server.address).into();
+            server.line = Line::to(&self.env, &server.address);
         }
     }
 
     fn learned(&self, address: &str) -> Known {
         Known {
             address: address.into(),
-            channel: self.env.channel(address).into(),
+            line: Line::to(&self.env, address),
             learned: true,
         }
     }
@@ -241,14 +268,16 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_silent_server_gets_a_new_connection() {
+    async fn a_server_that_falls_silent_is_dialled_anew_and_one_that_never_answered_is_not() {
         let leaders = Leaders::new(&System::env(None), ["a:1", "b:1"]);
         let before = leaders.servers.lock().clone();
+        // First `a` is silent and `b` answers, and then the reverse.
+        call(&leaders, PATIENCE).await;
         call(&leaders, PATIENCE).await;
         let after = leaders.servers.lock().clone();
-        assert_eq!([&*after[0].address, &*after[1].address], ["b:1", "a:1"]);
-        assert!(Arc::ptr_eq(&before[1].channel, &after[0].channel));
-        assert!(!Arc::ptr_eq(&before[0].channel, &after[1].channel));
+        assert!(Arc::ptr_eq(&before[0].line, &after[0].line));
+        assert_eq!(before[1].address, after[1].address);
+        assert!(!Arc::ptr_eq(&before[1].line, &after[1].line));
     }
 
     #[tokio::test(start_paused = true)]

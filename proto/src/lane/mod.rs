@@ -9,7 +9,15 @@ mod message;
 #[cfg(test)]
 mod tests;
 
-use std::{mem, sync::Arc, time::Duration};
+use std::{
+    mem,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -40,7 +48,7 @@ const WRITE: u32 = 3;
 /// calls that it holds must not keep others waiting.
 const ROOM_BYTES: usize = 24 << 20;
 const SEAT_BYTES_MIN: usize = 64 << 10;
-/// How often a lane is probed, and how long the answer may take.
+/// How often a lane is probed, and how long it may then be silent.
 const PROBE_PERIOD: Duration = Duration::from_secs(4);
 
 /// Room on a lane for one call.
@@ -67,6 +75,8 @@ pub struct Lane {
     key: Key,
     last_serial: Mutex<u64>,
     room: Arc<Semaphore>,
+    /// Set by every reply.
+    heard: AtomicBool,
 }
 
 impl Lane {
@@ -77,6 +87,7 @@ impl Lane {
             connection: Connection::start(env, stream, Endpoints::default(), Arc::new(())),
             key,
             last_serial: Mutex::new(0),
+            heard: AtomicBool::new(false),
             room: Arc::new(Semaphore::new(ROOM_BYTES)),
         };
         lane.call(PROBE, &(), Bytes::new()).await?;
@@ -103,7 +114,12 @@ impl Lane {
     /// Ends when the lane closes, and closes it if it falls silent.
     pub async fn watch(&self) {
         while (timeout(PROBE_PERIOD, self.connection.closed()).await).is_err() {
-            let _ = timeout(PROBE_PERIOD, self.call(PROBE, &(), Bytes::new())).await;
+            self.heard.store(false, Relaxed);
+            // On a slow link the probe waits behind much data, whose replies show life as well.
+            let mut probe = pin!(self.call(PROBE, &(), Bytes::new()));
+            while timeout(PROBE_PERIOD, &mut probe).await.is_err()
+                && self.heard.swap(false, Relaxed)
+            {}
         }
     }
 
@@ -134,6 +150,7 @@ impl Lane {
             return Err(broken("a reply is not the data server's"));
         };
         mem::forget(closing);
+        self.heard.store(true, Relaxed);
         match Code::from(code as i32) {
             Code::Ok => Ok(reply),
             code => Err(Status::new(code, String::from_utf8_lossy(&reply.head))),

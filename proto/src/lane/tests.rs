@@ -13,7 +13,7 @@ use crate::{
 struct Server {
     door: Door,
     calls: Mutex<Vec<Call>>,
-    is_silent: Mutex<bool>,
+    ignores_probes: Mutex<bool>,
 }
 
 impl Service for Server {
@@ -24,7 +24,7 @@ impl Service for Server {
     async fn call(&self, call: Call) -> Outcome {
         self.calls.lock().push(call.clone());
         match self.door.admit(&call) {
-            _ if *self.is_silent.lock() => Outcome::Silence,
+            Ok((Request::Probe, _)) if *self.ignores_probes.lock() => Outcome::Silence,
             Err(refusal) => Outcome::Refuse(refusal),
             Ok((Request::Probe, receipt)) => receipt.succeed(&(), &[]),
             Ok((Request::Read(read), receipt)) => {
@@ -131,8 +131,14 @@ async fn a_call_that_is_given_up_closes_the_lane() {
 async fn a_lane_stays_open_until_it_falls_silent() {
     let (server, _opening, lane) = open().await;
     assert!(timeout(PROBE_PERIOD * 21 / 2, lane.watch()).await.is_err());
-    *server.is_silent.lock() = true;
-    assert!(timeout(3 * PROBE_PERIOD, lane.watch()).await.is_ok());
+    *server.ignores_probes.lock() = true;
+    let mut watch = pin!(lane.watch());
+    for _ in 0..20 {
+        assert!(timeout(PROBE_PERIOD / 3, &mut watch).await.is_err());
+        let read = lane.seat(0).unwrap().read(ReadRequest::default());
+        read.await.unwrap();
+    }
+    assert!(timeout(3 * PROBE_PERIOD, watch).await.is_ok());
     assert!(lane.is_closed());
 }
 
