@@ -61,7 +61,7 @@ fn the_creator_of_a_read_only_file_can_write_it(cluster: &Cluster, guest: &mut G
     copy_sources(guest);
     guest.run("as 1000 git clone -q --no-local /tmp/tree.git /mnt/home/clone");
     guest.run("cold; as 1000 git -C /mnt/home/clone fsck --strict");
-    let cloned = guest.run(r#"find /mnt/home/clone/{src,mds,.git/objects} -type f -printf '%s\n'"#);
+    let cloned = guest.run(r#"find /mnt/home/clone/{src,ds,.git/objects} -type f -printf '%s\n'"#);
     let cloned: u64 = cloned
         .lines()
         .map(|size| size.parse::<u64>().unwrap())
