@@ -5,15 +5,17 @@
 mod data_servers;
 mod exercise;
 mod failover;
+mod install;
+#[path = "../root/large_directory.rs"]
+mod large_directory;
 mod legacy;
+mod limits;
+#[path = "../cluster/many_files.rs"]
+mod many_files;
 #[path = "../cluster/movement.rs"]
 mod movement;
 #[path = "../root/overfill.rs"]
 mod overfill;
 
-/// What `movement` and `many_files` divide their sizes by.
+/// What the tests that are shared with other targets divide their sizes by.
 const SHRINK: usize = 1;
-mod install;
-mod limits;
-#[path = "../cluster/many_files.rs"]
-mod many_files;

@@ -5,29 +5,6 @@ use weft_harness::{Capture, Cluster, Guest, isolated};
 use crate::support::{MIB, WRITTEN, client, copy_sources};
 
 #[test]
-fn a_large_directory_can_be_emptied_while_it_is_read() {
-    isolated(|| {
-        let capture = Capture::start();
-        let cluster = Cluster::of(1, 3).start();
-        let mut guest = client(&cluster);
-        guest.run(
-            r#"mkdir /mnt/many; cd /mnt/many
-               perl -e 'open(my $file, ">", "file$_") or die $! for 1 .. 10000'; cold"#,
-        );
-        // A name that came twice would fail to unlink, and one that never came would fail rmdir.
-        let removed = guest.run(
-            r#"cd /mnt/many
-               perl -e 'opendir(my $dir, ".") or die $!;
-                        while (readdir $dir) { next if /^\./; unlink or die "$_: $!"; $count++ }
-                        print $count'
-               cd ..; rmdir many"#,
-        );
-        assert_eq!(removed, "10000");
-        capture.finish();
-    });
-}
-
-#[test]
 fn permissions_holes_acls_and_attributes_work_as_on_a_local_disk() {
     isolated(|| {
         let capture = Capture::start();

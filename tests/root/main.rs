@@ -8,6 +8,7 @@ mod failover;
 mod files;
 mod foreign;
 mod kerberos;
+mod large_directory;
 mod legacy;
 mod lock_grants;
 mod monitoring;
@@ -22,3 +23,6 @@ mod striping;
 mod support;
 mod tenants;
 mod truncation;
+
+/// What `large_directory` divides its size by.
+const SHRINK: usize = 5;

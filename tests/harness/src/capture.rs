@@ -57,13 +57,11 @@ impl Capture {
         assert!(log.contains("\n0 packets dropped by kernel"), "{log}");
 
         let mut tshark = Command::new("tshark");
-        tshark.args([
-            "-n",
-            "-d",
-            "tcp.port==2050,rpc",
-            "-o",
-            "tcp.reassemble_out_of_order:TRUE",
-        ]);
+        // Linux picks a privileged port at random, and many of those are some other protocol's.
+        for ports in ["1-1023", "2049-2050"] {
+            tshark.args(["-d", &format!("tcp.port=={ports},rpc")]);
+        }
+        tshark.args(["-n", "-o", "tcp.reassemble_out_of_order:TRUE"]);
         tshark
             .args(["-Y", "rpc || _ws.malformed", "-T", "fields", "-r"])
             .arg(&pcap);
