@@ -3,7 +3,7 @@
 use weft_harness::{Cluster, Fault, Guest, Kernel, isolated};
 
 /// What Linux's NFS client fails with NFS-Ganesha too.
-const CLIENT_FAILURES: [&str; 2] = ["unlink::open_file_not_freed", "utimensat::follow_symlink"];
+const CLIENT_FAILURES: [&str; 1] = ["unlink::open_file_not_freed"];
 
 #[test]
 fn pjdfstest_passes_on_v3() {

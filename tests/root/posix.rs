@@ -2,9 +2,6 @@
 
 use weft_harness::{Cluster, Guest, Kernel, isolated};
 
-/// What Linux's NFS client fails with any server. `docs/protocol.md` gives the reasons.
-const CLIENT_FAILURES: [&str; 2] = ["unlink::open_file_not_freed", "utimensat::follow_symlink"];
-
 #[test]
 fn pjdfstest_passes_on_4_1() {
     isolated(|| pjdfstest("vers=4.1"));
@@ -19,5 +16,5 @@ fn pjdfstest(version: &str) {
     let mut guest = Guest::boot(Kernel::V6_12);
     let cluster = Cluster::of(1, 3).start();
     guest.mount(cluster.nfs_ip(), version);
-    guest.pjdfstest(&CLIENT_FAILURES);
+    guest.pjdfstest(&[]);
 }
