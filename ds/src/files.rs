@@ -13,7 +13,7 @@ use weft_proto::{
         RemoveReply, RemoveRequest, Reports, SeekReply, SeekRequest, StripesRequest, WriteRequest,
         file_data_server::FileData,
     },
-    id::{FileId, GroupId, Stamp},
+    id::{FileId, GroupId},
 };
 
 use crate::{
@@ -102,8 +102,7 @@ impl FileData for Services {
     }
 
     async fn open_lane(&self, request: Request<OpenLaneRequest>) -> Answer<Self::OpenLaneStream> {
-        let stamp = Stamp::from(request.into_inner().stamp.unwrap_or_default());
-        self.0.see_term(stamp.term)?;
+        self.0.see_stamp(request.into_inner().stamp)?;
         // The stream owns the opening, and lasts until its caller goes.
         let opening = self.0.door.open(&self.0.env);
         let once = stream::iter([()]).chain(stream::pending());
@@ -126,7 +125,7 @@ impl FileData for Services {
         let file = request.facts.as_ref().map_or(0, |facts| facts.file);
         self.0.grants.fence(FileId(file)).await;
         if request.stripes == 0 {
-            (self.0).see_term(Stamp::from(request.stamp.unwrap_or_default()).term)?;
+            self.0.see_stamp(request.stamp)?;
             return Ok(Response::new(Reports::default()));
         }
         self.on_stripes(Some(request), Work::Nothing).await
@@ -184,8 +183,7 @@ impl FileData for Services {
 
     async fn remove(&self, request: Request<RemoveRequest>) -> Answer<RemoveReply> {
         let RemoveRequest { stamp, components } = request.into_inner();
-        self.0
-            .see_term(Stamp::from(stamp.unwrap_or_default()).term)?;
+        self.0.see_stamp(stamp)?;
         let mut groups = BTreeMap::<GroupId, Vec<Name>>::new();
         for component in components {
             let (file, stripe) = (FileId(component.file), component.stripe);

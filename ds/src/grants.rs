@@ -20,7 +20,7 @@ use tokio::sync::{RwLock, RwLockReadGuard};
 use weft_proto::{
     control::v1::{GrantReply, GrantRequest, SizeRequest, grants_client::GrantsClient},
     handle::HANDLE_BYTES,
-    id::{FileId, Stamp},
+    id::FileId,
     nfs4::{Status, Verifier},
     rpc::{AuthSys, Security},
 };
@@ -199,7 +199,7 @@ impl Core {
         self.check_lease()?;
         let asked = self.grants.moment(file);
         let reply = self.ask(claim).await?;
-        self.see_term(Stamp::from(reply.stamp.unwrap_or_default()).term)?;
+        self.see_stamp(reply.stamp)?;
         match Status::from_code(reply.status).unwrap_or(Status::ServerFault) {
             Status::Ok => {}
             Status::Delay | Status::Grace => return Err(Error::Again),
@@ -255,7 +255,7 @@ impl Core {
         let call = |channel| async move { GrantsClient::new(channel).size(request).await };
         let reply = self.leaders.call(MDS_PATIENCE, call).await;
         let reply = reply?.into_inner();
-        self.see_term(Stamp::from(reply.stamp.unwrap_or_default()).term)?;
+        self.see_stamp(reply.stamp)?;
         let facts = reply.facts.ok_or(Error::Refused(Status::Stale))?;
         if facts.change_number != grant.facts.change_number {
             // The fence that goes with the change is on its way.

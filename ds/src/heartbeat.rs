@@ -25,10 +25,10 @@ use tokio::{
 use tonic::{Code, Status};
 use weft_proto::{
     control::v1::{
-        GrantEra, GroupReport, HeartbeatReply, HeartbeatRequest, heartbeat_reply::Assignment,
+        self, GrantEra, GroupReport, HeartbeatReply, HeartbeatRequest, heartbeat_reply::Assignment,
         registry_client::RegistryClient,
     },
-    id::{Epoch, GroupId, Term},
+    id::{Epoch, GroupId, Stamp, Term},
 };
 
 use crate::{
@@ -129,6 +129,12 @@ impl Core {
             self.nudge.notify_one();
         }
         (term == dealings.term).then_some(()).ok_or(Error::Again)
+    }
+
+    /// Like [`Self::see_term`], for a message's stamp.
+    pub fn see_stamp(&self, stamp: Option<v1::Stamp>) -> Result<Stamp> {
+        let stamp = Stamp::from(stamp.unwrap_or_default());
+        self.see_term(stamp.term).map(|()| stamp)
     }
 
     pub async fn say_farewell(&self) {

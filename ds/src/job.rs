@@ -1,6 +1,9 @@
 //! What the metadata leader has done to one file, however its call arrived.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -51,11 +54,9 @@ impl Job {
         stamp: Option<v1::Stamp>,
         facts: Option<FileFacts>,
     ) -> Result<Self> {
-        let stamp = Stamp::from(stamp.unwrap_or_default());
-        core.see_term(stamp.term)?;
         Ok(Self {
             core: core.clone(),
-            stamp,
+            stamp: core.see_stamp(stamp)?,
             facts: Arc::new(Facts::new(facts)?),
             lane: None,
         })
@@ -72,16 +73,23 @@ impl Job {
     pub async fn serve_read(&self, offset: u64, length: u32) -> Result<[Bytes; 2]> {
         let extent = self.extent(offset, length as usize)?;
         let parts = self.persist(|job| job.read(extent)).await?;
-        let length = parts.iter().map(Bytes::len).sum::<usize>() as u64;
-        (self.core.counters.through_mds_read).fetch_add(length, Relaxed);
+        let length = parts.iter().map(Bytes::len).sum();
+        self.count(&self.core.counters.through_mds_read, length);
         Ok(parts)
     }
 
     pub async fn serve_write(&self, offset: u64, data: Bytes, stable: bool) -> Result<Reports> {
-        let length = data.len() as u64;
+        let length = data.len();
         let reports = self.write(offset, data, stable).await?;
-        (self.core.counters.through_mds_write).fetch_add(length, Relaxed);
+        self.count(&self.core.counters.through_mds_write, length);
         Ok(reports)
+    }
+
+    fn count(&self, counter: &AtomicU64, bytes: usize) {
+        counter.fetch_add(bytes as u64, Relaxed);
+        if self.lane.is_some() {
+            self.core.counters.lane.fetch_add(bytes as u64, Relaxed);
+        }
     }
 
     /// Makes attempts, each of which runs to its end. If the caller goes, no new one is begun: the

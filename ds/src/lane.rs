@@ -1,6 +1,6 @@
 //! The leader's reads and writes that come over a lane, and not over gRPC.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use weft_proto::{
@@ -27,20 +27,16 @@ async fn run(
     request: Request,
 ) -> Result<(Reports, [Bytes; 2])> {
     let (mut reports, mut data) = <(Reports, [Bytes; 2])>::default();
-    let moved = match request {
-        Request::Probe => 0,
+    match request {
+        Request::Probe => {}
         Request::Read(read) => {
             let job = Job::new(core, read.stamp, read.facts)?.on_lane(lane);
             data = job.serve_read(read.offset, read.length).await?;
-            data.iter().map(Bytes::len).sum()
         }
         Request::Write(write) => {
             let job = Job::new(core, write.stamp, write.facts)?.on_lane(lane);
-            let length = write.data.len();
             reports = (job.serve_write(write.offset, write.data, write.stable)).await?;
-            length
         }
-    };
-    core.counters.lane.fetch_add(moved as u64, Relaxed);
+    }
     Ok((reports, data))
 }

@@ -56,6 +56,11 @@ pub fn negotiate(
 }
 
 impl ChannelAttrs {
+    /// How many slots the client may use.
+    fn slots(&self) -> u32 {
+        self.max_requests.clamp(1, SLOTS_MAX)
+    }
+
     /// The most bytes that a [`Reply`](crate::nfs4::Reply) may come to.
     pub fn reply_room(&self, cache_this: bool) -> usize {
         let cached = if cache_this {
@@ -158,8 +163,7 @@ pub struct Slots {
     limits: ChannelAttrs,
     /// Grows as slots are first used.
     slots: Vec<Slot>,
-    /// How many slots the client may use, and how many it is asked to.
-    granted: u32,
+    /// How many slots the client is asked to use.
     target: u32,
     running: usize,
     cached_bytes: usize,
@@ -169,12 +173,10 @@ pub struct Slots {
 impl Slots {
     /// Slots for a channel with limits from [`negotiate`].
     pub fn new(limits: ChannelAttrs) -> Self {
-        let granted = limits.max_requests.clamp(1, SLOTS_MAX);
         Self {
             limits,
             slots: Vec::new(),
-            granted,
-            target: granted,
+            target: limits.slots(),
             running: 0,
             cached_bytes: 0,
             inherited: false,
@@ -227,7 +229,7 @@ impl Slots {
 
     /// Applies the rules of SEQUENCE. An error is its status.
     pub fn begin(&mut self, args: &SequenceArgs, shape: Shape) -> Result<Admission, Status> {
-        if args.slot >= self.granted {
+        if args.slot >= self.limits.slots() {
             return Err(Status::BadSlot);
         }
         if shape.operations > self.limits.max_operations {
@@ -254,13 +256,13 @@ impl Slots {
         if load > BUSY_REQUESTS {
             self.target -= u32::from(self.target > SLOTS_BUSY_MIN);
         } else if args.slot >= self.target - 1 {
-            self.target = (self.target * 2).min(self.granted);
+            self.target = (self.target * 2).min(self.limits.slots());
         }
         SequenceRes {
             session: args.session,
             sequence: args.sequence,
             slot: args.slot,
-            highest_slot: self.granted - 1,
+            highest_slot: self.limits.slots() - 1,
             target_highest_slot: self.target - 1,
             flags,
         }

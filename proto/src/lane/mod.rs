@@ -33,7 +33,7 @@ use self::message::{Envelope, Key, Kind};
 use crate::{
     control::v1::{ReadReply, ReadRequest, Reports, WriteRequest},
     env::{Env, Stream},
-    rpc::{Connection, Credential, Endpoints, Procedure},
+    rpc::{CALLS_MAX, Connection, Credential, Endpoints, HELD_BYTES_MAX, Procedure},
 };
 
 /// In the range that RFC 5531, section 8.3, leaves to local use.
@@ -44,10 +44,10 @@ const PROBE: u32 = 1;
 const READ: u32 = 2;
 const WRITE: u32 = 3;
 
-/// What may be in flight on a lane. A server stops reading a connection at 32 MiB or 512 calls, and
-/// calls that it holds must not keep others waiting.
-const ROOM_BYTES: usize = 24 << 20;
-const SEAT_BYTES_MIN: usize = 64 << 10;
+/// What may be in flight on a lane. It stays under the limits at which a server stops reading a
+/// connection, since calls that it holds must not keep others waiting.
+const ROOM_BYTES: usize = HELD_BYTES_MAX / 4 * 3;
+const SEAT_BYTES_MIN: usize = HELD_BYTES_MAX / CALLS_MAX;
 /// How often a lane is probed, and how long it may then be silent.
 const PROBE_PERIOD: Duration = Duration::from_secs(4);
 

@@ -38,10 +38,10 @@ pub const IO_BYTES_MAX: u32 = 1 << 20;
 /// The longest record: a full I/O and room for headers. A longer one closes the connection.
 pub const RECORD_BYTES_MAX: u32 = IO_BYTES_MAX + (16 << 10);
 /// A connection is not read while this many of its calls are in progress.
-const CALLS_MAX: usize = 512;
+pub(crate) const CALLS_MAX: usize = 512;
 /// Nor while its calls in progress, the replies that they may get, and its unsent replies come to
 /// this many bytes.
-const HELD_BYTES_MAX: usize = 32 << 20;
+pub(crate) const HELD_BYTES_MAX: usize = 32 << 20;
 /// A connection is closed if this many calls to its peer pile up unsent.
 const UNSENT_CALLS_MAX: usize = 4096;
 
