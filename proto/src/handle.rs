@@ -11,12 +11,12 @@
 
 use std::fmt;
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::{Buf, BufMut};
 use siphasher::sip::SipHasher24;
 
 use crate::{
     id::{ClusterId, FileId},
-    nfs4::{Fh, Status},
+    nfs4::Status,
 };
 
 pub const HANDLE_BYTES: usize = 32;
@@ -58,10 +58,6 @@ impl Handle {
         out.put_u64(self.file.0);
         mac.copy_from_slice(&key.mac(signed).to_be_bytes());
         bytes
-    }
-
-    pub fn to_fh(&self, key: &HandleKey) -> Fh {
-        Fh(Bytes::copy_from_slice(&self.sign(key)))
     }
 
     /// Reads a handle without checking that it is genuine. Fails with `BADHANDLE`.

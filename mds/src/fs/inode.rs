@@ -190,6 +190,24 @@ impl Inode {
         INODES.get(txn, &id).ok_or(Error::Stale)
     }
 
+    /// Loads many, in the order given. Files that were made together have ids close together, and
+    /// one scan of those costs less than a look-up of each.
+    pub(crate) fn load_all(txn: &Txn<'_>, ids: &[FileId]) -> Result<Vec<Self>> {
+        const GAP_MAX: u64 = 4;
+        const RUN_MIN: usize = 4;
+        let mut inodes = Vec::with_capacity(ids.len());
+        for run in ids.chunk_by(|id, next| id < next && next.0 - id.0 <= GAP_MAX) {
+            if run.len() >= RUN_MIN {
+                INODES.pick(txn, run, &mut inodes);
+            } else {
+                inodes.extend(run.iter().filter_map(|id| INODES.get(txn, id)));
+            }
+        }
+        (inodes.len() == ids.len())
+            .then_some(inodes)
+            .ok_or(Error::Stale)
+    }
+
     pub(crate) fn save(&self, txn: &mut Txn<'_>) {
         if self.tree.is_some() {
             quota::account(txn, self.id, Some(self));

@@ -135,14 +135,11 @@ impl Call {
         if !(step.rights(&self.caller, directory)).contains(Rights::EXECUTE) {
             return Ok(vec![Detail::default(); entries.len()]);
         }
-        let mut inodes = Vec::with_capacity(entries.len());
-        for entry in entries {
-            inodes.push(step.inode(FileId(entry.file_id))?);
-        }
+        let files: Vec<_> = entries.iter().map(|it| FileId(it.file_id)).collect();
+        let mut inodes = Inode::load_all(step.txn, &files)?;
         let learned = self.learn(step, &mut inodes)?;
         let detail = |(inode, attrs): (&Inode, Option<Attrs>)| {
-            let is_open =
-                !inode.is_directory() || step.require_open(&self.caller, inode.id).is_ok();
+            let is_open = step.require_listable(&self.caller, inode).is_ok();
             let attrs = attrs.filter(|_| is_open);
             Detail { is_open, attrs }
         };

@@ -71,12 +71,14 @@ struct Attribute {
     set: Option<Setter>,
 }
 
-/// A row is `NAME: get(|source| value), set(setter);`, less the part that it does not have.
+/// A row is `NAME: get(|source| value), set(setter);`, less the part that it does not have. In place
+/// of `get`, `put(getter)` writes a value that would otherwise take an allocation for each file.
 macro_rules! table {
-    ($($name:ident: $(get(|$source:pat_param| $value:expr))? $(,)? $(set($setter:expr))?;)+) => {{
+    ($($name:ident: $(get(|$source:pat_param| $value:expr))? $(put($getter:expr))? $(,)? $(set($setter:expr))?;)+) => {{
         let mut table = [Attribute { get: None, set: None }; attr::OPEN_ARGUMENTS as usize + 1];
         $(
             $(table[attr::$name as usize].get = Some(|$source, out| { out.put(&$value); });)?
+            $(table[attr::$name as usize].get = Some($getter);)?
             $(table[attr::$name as usize].set = Some($setter);)?
         )+
         table
@@ -103,7 +105,7 @@ static TABLE: &[Attribute] = &table! {
     CASE_INSENSITIVE: get(|_| false);
     CASE_PRESERVING: get(|_| true);
     CHOWN_RESTRICTED: get(|_| true);
-    FILEHANDLE: get(|s| s.step.service.handle(s.inode.id));
+    FILEHANDLE: put(|s, out| out.opaque(&s.step.service.signed_handle(s.inode.id)));
     FILEID: get(|s| s.inode.id.0);
     FILES_AVAIL: get(|s| s.room().files.available);
     FILES_FREE: get(|s| s.room().files.free);
@@ -120,8 +122,8 @@ static TABLE: &[Attribute] = &table! {
     MODE: get(|s| s.inode.mode), set(set::mode);
     NO_TRUNC: get(|_| true);
     NUMLINKS: get(|s| s.inode.links);
-    OWNER: get(|s| s.names.of(Id::User(s.inode.uid))), set(set::owner);
-    OWNER_GROUP: get(|s| s.names.of(Id::Group(s.inode.gid))), set(set::group);
+    OWNER: put(|s, out| s.put_name(Id::User(s.inode.uid), out)), set(set::owner);
+    OWNER_GROUP: put(|s, out| s.put_name(Id::Group(s.inode.gid), out)), set(set::group);
     QUOTA_AVAIL_HARD: get(|s| s.room().bytes.available);
     QUOTA_AVAIL_SOFT: get(|s| s.room().bytes.available);
     QUOTA_USED: get(|s| s.room().quota_used);
@@ -239,6 +241,10 @@ impl Source<'_, '_, '_> {
             .for_each(|get| get(self, out));
     }
 
+    fn put_name(&self, id: Id, out: &mut Encoder) {
+        self.names.show(id, |name| out.opaque(name));
+    }
+
     fn room(&self) -> Room {
         self.step.space(self.inode)
     }
@@ -276,8 +282,10 @@ impl Source<'_, '_, '_> {
             mask: ace.mask,
             who: match set::SPECIAL_NAMES.iter().find(|(who, _)| *who == ace.who()) {
                 Some((_, name)) => Bytes::from_static(name),
-                None if ace.who() == Who::Group => self.names.of(Id::Group(ace.id)),
-                None => self.names.of(Id::User(ace.id)),
+                None if ace.who() == Who::Group => {
+                    self.names.show(Id::Group(ace.id), Bytes::copy_from_slice)
+                }
+                None => self.names.show(Id::User(ace.id), Bytes::copy_from_slice),
             },
         });
         attr::Acl {

@@ -31,9 +31,13 @@ const ACLS: Bitmap = Bitmap::of(&[attr::ACL, attr::DACL]);
 pub(super) struct OwnerNames(BTreeMap<Id, Bytes>);
 
 impl OwnerNames {
-    pub(super) fn of(&self, id: Id) -> Bytes {
+    /// Shows `with` the id's name, or else its number.
+    pub(super) fn show<T>(&self, id: Id, with: impl FnOnce(&[u8]) -> T) -> T {
         let (Id::User(number) | Id::Group(number)) = id;
-        (self.0.get(&id).cloned()).unwrap_or_else(|| number.to_string().into())
+        match self.0.get(&id) {
+            Some(name) => with(name),
+            None => with(itoa::Buffer::new().format(number).as_bytes()),
+        }
     }
 }
 

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     fs::{
-        Rights,
+        Inode, Rights,
         directory::{Cookie, LAST_RESERVED_COOKIE},
     },
     service::{Certainty, Step},
@@ -60,10 +60,8 @@ impl Compound {
         let limit = (budget / typical_entry_bytes + 1).min(MAX_ENTRIES);
 
         let entries = step.list(caller, &directory, Cookie(args.cookie), limit + 1)?;
-        let mut inodes = Vec::with_capacity(entries.len());
-        for (_, entry) in entries.iter().take(limit) {
-            inodes.push(step.inode(entry.file)?);
-        }
+        let files: Vec<_> = entries.iter().take(limit).map(|(_, it)| it.file).collect();
+        let mut inodes = Inode::load_all(step.txn, &files)?;
         if wanted.intersects(VOLATILE) {
             step.freshen(&self.caller, &mut inodes, Certainty::Available)?;
         }
@@ -74,12 +72,9 @@ impl Compound {
             let start = list.mark();
             list.put(&true).put(&cookie.0).put(&entry.name);
             // With no handle for an export that it cannot enter, a client looks it up and is told why.
-            let closed = inode
-                .is_directory()
-                .then(|| step.require_open(caller, inode.id));
-            let (shown, error) = match closed {
-                Some(Err(refusal)) => (wanted & OPEN_TO_READERS, status_of(refusal)),
-                _ => (self.shown(step, inode, wanted), error),
+            let (shown, error) = match step.require_listable(caller, inode) {
+                Err(refusal) => (wanted & OPEN_TO_READERS, status_of(refusal)),
+                Ok(()) => (self.shown(step, inode, wanted), error),
             };
             Source {
                 error,

@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 use weft_proto::dir::DataDir;
 
-use super::storage::{Changes, Disk, File, Image, Limits, Storage, Store, Visitor, damaged};
+use super::storage::{Changes, Disk, File, Image, Limits, Storage, Store, damaged};
+use crate::store::Visitor;
 
 const STORE: &str = "store.redb";
 const STORE_DRAFT: &str = "store.new";

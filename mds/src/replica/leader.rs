@@ -3,7 +3,7 @@
 use std::{
     pin::Pin,
     sync::{Arc, atomic::Ordering},
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
 use tokio::sync::oneshot;
@@ -54,7 +54,9 @@ impl Leader {
         &self,
         run: impl FnOnce(&mut Txn<'_>) -> R,
     ) -> Result<(R, Ticket), Deposed> {
-        self.ledger.transact(self.term, run)
+        let (result, mut ticket) = self.ledger.transact(self.term, run)?;
+        ticket.to_hurry = (!ticket.is_ready()).then(|| self.ledger.clone());
+        Ok((result, ticket))
     }
 
     /// Runs a transaction and waits for its ticket.
@@ -95,11 +97,17 @@ impl Leader {
 pub(crate) struct Ticket {
     stamp: Stamp,
     released: Option<oneshot::Receiver<()>>,
+    /// Told when the wait begins.
+    to_hurry: Option<Arc<Ledger>>,
 }
 
 impl Ticket {
     pub(super) fn new(stamp: Stamp, released: Option<oneshot::Receiver<()>>) -> Self {
-        Self { stamp, released }
+        Self {
+            stamp,
+            released,
+            to_hurry: None,
+        }
     }
 
     pub(super) fn index(&self) -> LogIndex {
@@ -116,9 +124,11 @@ impl Future for Ticket {
     type Output = Result<Stamp, Deposed>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        if let Some(released) = &mut self.released {
-            ready!(Pin::new(released).poll(context)).map_err(|_| Deposed)?;
+        let released = self.released.as_mut();
+        let polled = released.map_or(Poll::Ready(Ok(())), |it| Pin::new(it).poll(context));
+        if let Some(ledger) = self.to_hurry.take().filter(|_| polled.is_pending()) {
+            ledger.hurry();
         }
-        Poll::Ready(Ok(self.stamp))
+        polled.map(|released| released.map(|()| self.stamp).map_err(|_| Deposed))
     }
 }

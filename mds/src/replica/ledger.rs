@@ -7,7 +7,7 @@
 
 use std::{
     cell::{Cell, RefCell},
-    collections::{BTreeMap, VecDeque, btree_map::Entry},
+    collections::VecDeque,
     io,
     sync::atomic::{AtomicBool, AtomicU64, Ordering},
     time::Duration,
@@ -21,10 +21,11 @@ use weft_proto::id::{LogIndex, Stamp, Term};
 use super::{
     batch,
     leader::{Deposed, Ticket},
-    rows::{Rows, range},
+    overlay::{Overlay, Version},
+    rows::Rows,
     storage::damaged,
 };
-use crate::store::{Batch, Row, RowKey, Txn, View};
+use crate::store::{Batch, Txn, View, Visitor};
 
 /// Uncommitted writes beyond this weight make callers wait for room.
 const UNCOMMITTED_MAX: usize = 16 << 20;
@@ -33,8 +34,10 @@ pub(super) struct Ledger {
     book: Mutex<Book>,
     uptime: Box<dyn Fn() -> Duration + Send + Sync>,
     unflushed_max: usize,
-    /// Tells the driver of a proposal, or of a failure.
+    /// Tells the driver that somebody waits for a proposal, or of a failure.
     pub news: Notify,
+    /// The driver has been told, and has not taken the proposals since.
+    is_hurried: AtomicBool,
     /// How many times another member has fallen silent.
     pub absences: AtomicU64,
     crowded: AtomicBool,
@@ -54,8 +57,8 @@ pub(super) struct Tenure {
     /// The batches after `committed`, in order.
     pending: VecDeque<Pending>,
     pending_weight: usize,
-    /// What the pending batches add up to, with the index of each key's last write.
-    overlay: BTreeMap<RowKey, (u64, Option<Bytes>)>,
+    /// The writes of the pending batches.
+    overlay: Overlay,
     /// The tail of `pending` that Raft has not been given.
     outbox: Vec<Proposal>,
     /// The uptime until which no other node can become leader.
@@ -68,7 +71,7 @@ pub(super) struct Tenure {
 }
 
 struct Pending {
-    writes: Batch,
+    weight: usize,
     waiters: Vec<oneshot::Sender<()>>,
 }
 
@@ -93,6 +96,7 @@ impl Ledger {
             uptime: Box::new(uptime),
             unflushed_max,
             news: Notify::new(),
+            is_hurried: AtomicBool::new(false),
             absences: AtomicU64::new(0),
             crowded: AtomicBool::new(false),
             room: Notify::new(),
@@ -139,8 +143,7 @@ impl Ledger {
         term: Term,
         run: impl FnOnce(&mut Txn<'_>) -> R,
     ) -> Result<(R, Ticket), Deposed> {
-        let mut guard = self.book.lock();
-        let book = &mut *guard;
+        let book = &mut *self.book.lock();
         let tenure = book.tenure.as_mut().filter(|tenure| tenure.term == term);
         let tenure = tenure.filter(|_| book.failure.is_none()).ok_or(Deposed)?;
         let sight = Sight {
@@ -161,14 +164,23 @@ impl Ledger {
         if batch.is_empty() {
             return Ok((result, tenure.read((self.uptime)(), seen)));
         }
-        let is_first = tenure.outbox.is_empty();
         let ticket = tenure.propose(batch);
         self.measure(book);
-        drop(guard);
-        if is_first {
+        Ok((result, ticket))
+    }
+
+    /// Has the driver take the proposals as soon as it can. Those that nobody waits for are left
+    /// until its next beat, so that they may share a later one's sync.
+    pub(super) fn hurry(&self) {
+        if !self.is_hurried.swap(true, Ordering::SeqCst) {
             self.news.notify_one();
         }
-        Ok((result, ticket))
+    }
+
+    pub(super) fn take_proposals(&self) -> Vec<Proposal> {
+        self.is_hurried.store(false, Ordering::SeqCst);
+        let mut book = self.book.lock();
+        (book.tenure.as_mut()).map_or_else(Vec::new, |tenure| std::mem::take(&mut tenure.outbox))
     }
 
     /// Ends the tenure, if there is one. Returns the proposals that Raft was never given.
@@ -189,28 +201,18 @@ impl Ledger {
 }
 
 impl Book {
-    /// Applies the tenure's oldest pending batch, and releases the tickets that waited for it.
-    pub(super) fn commit_next(&mut self) {
+    /// Applies the tenure's `count` oldest pending batches, and releases the tickets that waited
+    /// for them.
+    pub(super) fn commit(&mut self, count: usize) {
         let Some(tenure) = &mut self.tenure else {
             return;
         };
-        let Some(Pending { writes, waiters }) = tenure.pending.pop_front() else {
-            return;
-        };
-        tenure.committed += 1;
-        tenure.pending_weight -= batch::weight(&writes);
-        if tenure.pending.is_empty() {
-            tenure.overlay.clear();
-        }
-        for key in writes.keys() {
-            if let Entry::Occupied(newest) = tenure.overlay.entry(key.clone())
-                && newest.get().0 <= tenure.committed
-            {
-                newest.remove();
-            }
-        }
-        self.rows.apply(writes);
-        for waiter in waiters {
+        tenure.committed += count as u64;
+        let weight = tenure.pending.range(..count).map(|it| it.weight).sum();
+        tenure.pending_weight -= weight;
+        self.rows
+            .apply(weight, tenure.overlay.take_up_to(tenure.committed));
+        for waiter in tenure.pending.drain(..count).flat_map(|it| it.waiters) {
             let _ = waiter.send(());
         }
     }
@@ -224,7 +226,7 @@ impl Tenure {
             committed: applied,
             pending: VecDeque::new(),
             pending_weight: 0,
-            overlay: BTreeMap::new(),
+            overlay: Overlay::default(),
             outbox: Vec::new(),
             lease_end: Duration::ZERO,
             round: 0,
@@ -235,10 +237,6 @@ impl Tenure {
 
     pub(super) fn term(&self) -> Term {
         self.term
-    }
-
-    pub(super) fn take_proposals(&mut self) -> Vec<Proposal> {
-        std::mem::take(&mut self.outbox)
     }
 
     /// Numbers a round of confirmation that is about to begin.
@@ -286,18 +284,17 @@ impl Tenure {
     /// A write needs no lease: its commit shows that this node led after the transaction.
     fn propose(&mut self, writes: Batch) -> Ticket {
         let index = self.stamp().index.0 + 1;
-        for (key, value) in &writes {
-            self.overlay.insert(key.clone(), (index, value.clone()));
-        }
         self.outbox.push(Proposal {
             index,
             data: batch::encode(&writes),
             changes_roster: batch::roster(&writes).is_some(),
         });
-        self.pending_weight += batch::weight(&writes);
+        let weight = batch::weight(&writes);
+        self.pending_weight += weight;
+        self.overlay.add(index, writes);
         let (waiter, released) = oneshot::channel();
         let waiters = vec![waiter];
-        self.pending.push_back(Pending { writes, waiters });
+        self.pending.push_back(Pending { weight, waiters });
         Ticket::new(self.stamp(), Some(released))
     }
 }
@@ -305,34 +302,36 @@ impl Tenure {
 /// One transaction's view, which notes the newest uncommitted batch that it is shown.
 struct Sight<'a> {
     rows: &'a Rows,
-    overlay: &'a BTreeMap<RowKey, (u64, Option<Bytes>)>,
+    overlay: &'a Overlay,
     newest: Cell<u64>,
     failure: RefCell<Option<io::Error>>,
 }
 
 impl Sight<'_> {
-    fn see<'a>(&self, (index, value): &'a (u64, Option<Bytes>)) -> &'a Option<Bytes> {
+    fn see<'a>(&self, (index, value): &'a Version) -> &'a Option<Bytes> {
         self.newest.set(self.newest.get().max(*index));
         value
     }
 
-    fn fail<T: Default>(&self, error: io::Error) -> T {
+    fn fail(&self, error: io::Error) {
         self.failure.borrow_mut().get_or_insert(error);
-        T::default()
     }
 }
 
 impl View for Sight<'_> {
     fn read(&self, key: &[u8], visit: &mut dyn FnMut(&[u8])) {
-        match self.overlay.get(key) {
+        match self.overlay.newest(key) {
             Some(write) => self.see(write).as_deref().into_iter().for_each(visit),
             None => (self.rows.read(key, visit)).unwrap_or_else(|error| self.fail(error)),
         }
     }
 
-    fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Vec<Row> {
-        let above = range(self.overlay, start, end).map(|(key, write)| (key, self.see(write)));
-        (self.rows.scan(above, (start, end), limit)).unwrap_or_else(|error| self.fail(error))
+    fn scan(&self, start: &[u8], end: &[u8], visit: Visitor<'_>) {
+        let above = self
+            .overlay
+            .range(start, end)
+            .map(|(key, write)| (key, self.see(write)));
+        (self.rows.scan(above, (start, end), visit)).unwrap_or_else(|error| self.fail(error));
     }
 
     fn report_damage(&self, what: &str) {

@@ -8,8 +8,9 @@ use parking_lot::Mutex;
 use super::{
     mark::{REPLICATED, Stored},
     rows::range,
-    storage::{Changes, Disk, File, Image, Limits, Storage, Store, Visitor},
+    storage::{Changes, Disk, File, Image, Limits, Storage, Store},
 };
+use crate::store::Visitor;
 
 /// The unit that reaches the medium whole or not at all.
 const SECTOR: usize = 512;

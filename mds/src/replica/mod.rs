@@ -16,6 +16,7 @@ mod log;
 mod mark;
 mod membership;
 pub mod memory;
+mod overlay;
 mod peer;
 pub mod probe;
 mod recover;

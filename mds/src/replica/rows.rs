@@ -3,29 +3,19 @@
 //! From the top: `fresh` writes, the `flushing` ones that the store is taking now, the image.
 //! The cache, which only a leader fills, always agrees with the three together.
 
-use std::{
-    borrow::Borrow,
-    cell::RefCell,
-    collections::BTreeMap,
-    io, iter,
-    ops::{Bound, ControlFlow},
-    sync::Arc,
-};
+use std::{borrow::Borrow, cell::RefCell, collections::BTreeMap, io, ops::Bound, sync::Arc};
 
 use bytes::Bytes;
 use hashlink::LinkedHashMap;
 
-use super::{
-    batch::{self, weigh},
-    storage::Image,
+use super::{batch::weigh, storage::Image};
+use crate::store::{
+    Batch, RowKey, Visitor,
+    cover::{self, Cover},
 };
-use crate::store::{Batch, Row, RowKey};
 
 /// Bounds how long the cache looks for a row to drop.
 const REPRIEVES_MAX: usize = 64;
-
-/// A put or a delete that hides whatever lies under it.
-pub(super) type Cover<'a> = (&'a RowKey, &'a Option<Bytes>);
 
 pub(super) struct Rows {
     image: Arc<dyn Image>,
@@ -70,46 +60,30 @@ impl Rows {
         Ok(())
     }
 
-    /// The first `limit` rows of the range, with `above` laid over them.
+    /// Shows `visit` the rows of the range, with `above` laid over them.
     pub(super) fn scan<'a>(
         &'a self,
         above: impl Iterator<Item = Cover<'a>>,
         (start, end): (&[u8], &[u8]),
-        limit: usize,
-    ) -> io::Result<Vec<Row>> {
-        let unflushed = overlay(
+        visit: Visitor<'_>,
+    ) -> io::Result<()> {
+        let unflushed = cover::stack(
             range(&self.fresh, start, end),
             range(&self.flushing, start, end),
         );
-        let mut covers = overlay(above, unflushed).peekable();
-        let mut rows = Vec::new();
-        let live = |(key, value): Cover<'_>| Some((key.clone(), value.clone()?));
-        self.image.scan(start, end, &mut |key, value| {
-            let mut hidden = false;
-            while rows.len() < limit
-                && let Some(cover) = covers.next_if(|cover| **cover.0 <= *key)
-            {
-                hidden = **cover.0 == *key;
-                rows.extend(live(cover));
-            }
-            if !hidden && rows.len() < limit {
-                rows.push((RowKey::from_slice(key), Bytes::copy_from_slice(value)));
-            }
-            if rows.len() < limit {
-                ControlFlow::Continue(())
-            } else {
-                ControlFlow::Break(())
-            }
-        })?;
-        let room = limit - rows.len();
-        rows.extend(covers.filter_map(live).take(room));
-        Ok(rows)
+        let below = |visit: Visitor<'_>| self.image.scan(start, end, visit);
+        cover::scan(cover::stack(above, unflushed), below, visit)
     }
 
-    /// Takes in a committed batch. Most rows are never read by key, so only a read fills the cache.
-    pub(super) fn apply(&mut self, batch: Batch) {
-        self.fresh_weight += batch::weight(&batch);
-        for (key, value) in batch {
+    /// Takes in what committed batches of this weight add up to. Most rows are never read by key,
+    /// so only a read fills the cache.
+    pub(super) fn apply(
+        &mut self,
+        weight: usize,
+        writes: impl IntoIterator<Item = (RowKey, Option<Bytes>)>,
+    ) {
+        self.fresh_weight += weight;
+        for (key, value) in writes {
             self.cache.get_mut().update(&key, value.as_ref());
             self.fresh.insert(key, value);
         }
@@ -149,23 +123,6 @@ pub(super) fn range<'a, K: Borrow<[u8]> + Ord, V>(
     end: &[u8],
 ) -> std::collections::btree_map::Range<'a, K, V> {
     map.range::<[u8], _>((Bound::Included(start), Bound::Excluded(end)))
-}
-
-/// Merges two ordered runs. Where both have a key, `top` wins.
-fn overlay<'a>(
-    top: impl Iterator<Item = Cover<'a>>,
-    bottom: impl Iterator<Item = Cover<'a>>,
-) -> impl Iterator<Item = Cover<'a>> {
-    let (mut top, mut bottom) = (top.peekable(), bottom.peekable());
-    iter::from_fn(move || {
-        let Some(&(key, _)) = top.peek() else {
-            return bottom.next();
-        };
-        bottom.next_if(|under| under.0 < key).or_else(|| {
-            bottom.next_if(|under| under.0 == key);
-            top.next()
-        })
-    })
 }
 
 /// Rows that were read lately, and keys that were found absent. The oldest goes first, unless it

@@ -2,9 +2,11 @@
 //!
 //! After any error the server stops: a failed sync is never tried again.
 
-use std::{io, ops::ControlFlow, sync::Arc};
+use std::{io, sync::Arc};
 
 use bytes::Bytes;
+
+use crate::store::Visitor;
 
 /// No log gets this far, so a stored index past it is damage, and adding to one cannot overflow.
 pub(super) const COUNT_MAX: u64 = i64::MAX as u64;
@@ -78,9 +80,6 @@ pub trait Store: Send + Sync + 'static {
     /// changes.
     fn write(&self, clear: bool, changes: Changes<'_>) -> io::Result<()>;
 }
-
-/// Is shown rows until it breaks.
-pub type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>;
 
 /// The rows of a [`Store`] at one moment.
 pub trait Image: Send + Sync + 'static {

@@ -18,10 +18,10 @@ impl Leader {
         tokio::spawn(async move {
             loop {
                 ledger.news.notified().await;
+                let count = ledger.take_proposals().len();
                 ledger.update(|book| {
                     assert!(book.failure.is_none(), "{:?}", book.failure);
-                    let proposals = book.tenure.as_mut().map(Tenure::take_proposals);
-                    proposals.iter().flatten().for_each(|_| book.commit_next());
+                    book.commit(count);
                 });
             }
         });

@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeMap,
     iter,
+    ops::ControlFlow,
     sync::Arc,
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
@@ -35,7 +36,7 @@ fn begin(leader: &Leader, run: impl FnOnce(&mut Txn<'_>)) -> Ticket {
 }
 
 fn commit_next(leader: &Leader) {
-    leader.ledger.update(|book| book.commit_next());
+    leader.ledger.update(|book| book.commit(1));
 }
 
 fn is_released(ticket: &mut Ticket) -> bool {
@@ -69,6 +70,37 @@ fn a_scan_that_finds_nothing_waits_for_the_delete_that_made_it_so() {
     assert!(!is_released(&mut scan));
     commit_next(&leader);
     assert!(is_released(&mut scan));
+}
+
+#[test]
+fn the_driver_is_woken_when_somebody_waits_for_a_write_and_not_before() {
+    let leader = Leader::uncommitting();
+    let is_woken = || leader.ledger.news.notified().now_or_never().is_some();
+    for value in [10, 20] {
+        drop(begin(&leader, |txn| NUMBERS.put(txn, &1, &value)));
+        let mut read = begin(&leader, |txn| assert_eq!(NUMBERS.get(txn, &1), Some(value)));
+        assert!(!is_woken());
+        assert!(!is_released(&mut read) && is_woken());
+        assert_eq!(leader.ledger.take_proposals().len(), 1);
+    }
+}
+
+#[test]
+fn a_scan_shows_the_transactions_own_writes_and_picks_only_what_is_asked() {
+    let leader = Leader::uncommitting();
+    drop(begin(&leader, |txn| {
+        (1..=6).for_each(|key| NUMBERS.put(txn, &key, &key.into()))
+    }));
+    commit_next(&leader);
+    drop(begin(&leader, |txn| {
+        NUMBERS.delete(txn, &2);
+        NUMBERS.put(txn, &3, &30);
+        NUMBERS.put(txn, &8, &80);
+        assert_eq!(NUMBERS.scan(txn, &(), None, 3), [(1, 1), (3, 30), (4, 4)]);
+        let mut picked = Vec::new();
+        NUMBERS.pick(txn, &[2, 3, 5, 7, 8, 9], &mut picked);
+        assert_eq!(picked, [30, 5, 80]);
+    }));
 }
 
 #[test]
@@ -138,14 +170,14 @@ proptest! {
 
     #[test]
     fn the_layers_read_like_one_map(
-        steps in prop::collection::vec((batch(), batch(), any::<bool>(), 1..12_u8, 0..8_usize), 1..20),
+        steps in prop::collection::vec((batch(), batch(), any::<bool>(), 1..12_u8, 1..8_usize), 1..20),
     ) {
         let store = Memory::default();
         let mut rows = Rows::new(store.read().unwrap(), 1000);
         let (mut map, mut flushing) = (Batch::new(), None::<Arc<Batch>>);
         for (committed, above, flush, start, limit) in steps {
             map.extend(committed.clone());
-            rows.apply(committed);
+            rows.apply(0, committed);
             match flushing.take_if(|_| flush) {
                 Some(batch) => {
                     store.write(false, &mut super::batch::changes(&batch)).unwrap();
@@ -162,7 +194,12 @@ proptest! {
             let merged: BTreeMap<_, _> = map.iter().chain(&above).collect();
             let live = merged.into_iter().filter_map(|(key, value)| Some((key.clone(), value.clone()?)));
             let expected: Vec<_> = live.filter(|(key, _)| key[0] >= start[0]).take(limit).collect();
-            prop_assert_eq!(rows.scan(covers, (&start, &[12]), limit).unwrap(), expected);
+            let mut found = Vec::new();
+            rows.scan(covers, (&start, &[12]), &mut |key, value| {
+                found.push((RowKey::from_slice(key), Bytes::copy_from_slice(value)));
+                if found.len() < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            }).unwrap();
+            prop_assert_eq!(found, expected);
         }
     }
 }

@@ -180,6 +180,14 @@ impl Step<'_, '_> {
         }
     }
 
+    /// Checks that a listing may show the caller more of an entry than its name and type.
+    pub(crate) fn require_listable(&self, caller: &Caller, inode: &Inode) -> Result<()> {
+        match inode.is_directory() {
+            true => self.require_open(caller, inode.id),
+            false => Ok(()),
+        }
+    }
+
     /// Checks the second file of an operation: it must be in the export that the caller entered.
     pub(super) fn require_same_export(&self, caller: &Caller, file: FileId) -> Result<()> {
         let Standing::Inside { export, .. } = caller.entry.standing else {

@@ -42,12 +42,13 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use ipnet::IpNet;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use weft_proto::{
     env::Env,
-    handle::{Handle, HandleKey},
+    handle::{HANDLE_BYTES, Handle, HandleKey},
     id::FileId,
     nfs4::{Fh, Stateid, Status},
 };
@@ -208,12 +209,16 @@ impl Service {
     }
 
     pub(crate) fn handle(&self, file: FileId) -> Fh {
+        Fh(Bytes::copy_from_slice(&self.signed_handle(file)))
+    }
+
+    pub(crate) fn signed_handle(&self, file: FileId) -> [u8; HANDLE_BYTES] {
         Handle {
             cluster: self.leader.cluster(),
             export: ROOT_EXPORT,
             file,
         }
-        .to_fh(&self.handle_key)
+        .sign(&self.handle_key)
     }
 
     pub(crate) fn file_of(&self, handle: &[u8]) -> Result<FileId, Status> {

@@ -1,10 +1,10 @@
 //! Typed tables. A row's key is its table's id, then its [`Key`]; its value is a prost message.
 
-use std::marker::PhantomData;
+use std::{marker::PhantomData, ops::ControlFlow};
 
 use prost::Message;
 
-use super::{Key, Row, RowKey, Txn};
+use super::{Key, RowKey, Txn};
 
 /// Every table. The numbers are part of the stored format.
 #[derive(Clone, Copy, Debug)]
@@ -116,19 +116,42 @@ impl<K: Key, V: Message + Default> Table<K, V> {
         self.rows(txn, &self.encode_key(first), &end, limit)
     }
 
-    fn rows(&self, txn: &Txn<'_>, start: &[u8], end: &[u8], limit: usize) -> Vec<(K, V)> {
-        let decode = |(key, value): Row| {
-            let key = K::read(&mut &key[1..]);
-            if key.is_none() {
-                txn.report_damage(&format!("a key of table {:?} is cut short", self.id));
-            }
-            Some((key?, self.decode(txn, &value)?))
+    /// Adds the values of those of `keys` that have one. The keys must rise, and be close together:
+    /// one scan goes over all the rows between them, and leaves the cache alone.
+    pub(crate) fn pick(&self, txn: &Txn<'_>, keys: &[K], values: &mut Vec<V>) {
+        let (Some(first), Some(last)) = (keys.first(), keys.last()) else {
+            return;
         };
-        let rows = txn.scan(start, end, limit);
-        txn.rows_scanned.update(|count| count + rows.len());
-        let mut decoded = Vec::with_capacity(rows.len());
-        decoded.extend(rows.into_iter().filter_map(decode));
-        decoded
+        let (start, end) = (self.encode_key(first), successor(self.encode_key(last)));
+        let mut wanted = keys.iter().map(|key| self.encode_key(key)).peekable();
+        txn.scan(&start, &end, &mut |key, value| {
+            while let Some(next) = wanted.next_if(|next| **next <= *key) {
+                if *next == *key {
+                    values.extend(self.decode(txn, value));
+                }
+            }
+            ControlFlow::Continue(())
+        });
+    }
+
+    fn rows(&self, txn: &Txn<'_>, start: &[u8], end: &[u8], limit: usize) -> Vec<(K, V)> {
+        let mut rows = Vec::new();
+        if limit == 0 {
+            return rows;
+        }
+        txn.scan(start, end, &mut |key, value| {
+            let Some(key) = K::read(&mut &key[1..]) else {
+                txn.report_damage(&format!("a key of table {:?} is cut short", self.id));
+                return ControlFlow::Break(());
+            };
+            rows.extend(self.decode(txn, value).map(|value| (key, value)));
+            if rows.len() < limit {
+                ControlFlow::Continue(())
+            } else {
+                ControlFlow::Break(())
+            }
+        });
+        rows
     }
 
     /// Every row under `prefix`. The caller knows of a limit on their number.

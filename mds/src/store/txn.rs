@@ -4,10 +4,7 @@ use std::{cell::Cell, collections::BTreeMap, ops::Bound};
 
 use bytes::Bytes;
 
-use super::RowKey;
-
-/// A key and its value.
-pub(crate) type Row = (RowKey, Bytes);
+use super::{RowKey, Visitor, cover};
 
 /// Writes that take effect together. `None` deletes the key.
 pub(crate) type Batch = BTreeMap<RowKey, Option<Bytes>>;
@@ -19,8 +16,8 @@ pub(crate) type Batch = BTreeMap<RowKey, Option<Bytes>>;
 pub(crate) trait View {
     /// Shows `visit` the key's value, if it has one.
     fn read(&self, key: &[u8], visit: &mut dyn FnMut(&[u8]));
-    /// The first `limit` rows with `start <= key < end`, in order.
-    fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Vec<Row>;
+    /// Shows `visit` the rows with `start <= key < end`, in order.
+    fn scan(&self, start: &[u8], end: &[u8], visit: Visitor<'_>);
     /// Notes that a row made no sense, with the same effect as a failed read.
     fn report_damage(&self, what: &str);
 }
@@ -30,7 +27,7 @@ pub(crate) struct Txn<'a> {
     writes: Batch,
     /// Each write's key, and what `writes` held for it before.
     undo: Vec<(RowKey, Option<Option<Bytes>>)>,
-    pub(super) rows_scanned: Cell<usize>,
+    rows_scanned: Cell<usize>,
 }
 
 /// A moment in a transaction that it can return to.
@@ -85,27 +82,19 @@ impl<'a> Txn<'a> {
         self.undo.push((key, before));
     }
 
-    pub(super) fn scan(&self, start: &[u8], end: &[u8], limit: usize) -> Vec<Row> {
-        if start >= end {
-            return Vec::new();
+    pub(super) fn scan(&self, start: &[u8], end: &[u8], visit: Visitor<'_>) {
+        if start < end {
+            let range = (Bound::Included(start), Bound::Excluded(end));
+            let below = |visit: Visitor<'_>| self.view.scan(start, end, visit);
+            cover::scan(
+                self.writes.range::<[u8], _>(range),
+                below,
+                &mut |key, value| {
+                    self.rows_scanned.update(|count| count + 1);
+                    visit(key, value)
+                },
+            );
         }
-        let own = self
-            .writes
-            .range::<[u8], _>((Bound::Included(start), Bound::Excluded(end)));
-        let own_count = own.clone().count();
-        if own_count == 0 {
-            return self.view.scan(start, end, limit);
-        }
-        // Each of our writes hides at most one row, so this many leave `limit` standing.
-        let below = self.view.scan(start, end, limit.saturating_add(own_count));
-        let mut rows: BTreeMap<RowKey, Bytes> = below.into_iter().collect();
-        for (key, value) in own {
-            match value {
-                Some(value) => rows.insert(key.clone(), value.clone()),
-                None => rows.remove(key),
-            };
-        }
-        rows.into_iter().take(limit).collect()
     }
 
     pub(super) fn report_damage(&self, what: &str) {
@@ -118,9 +107,7 @@ impl<'a> Txn<'a> {
 impl View for () {
     fn read(&self, _: &[u8], _: &mut dyn FnMut(&[u8])) {}
 
-    fn scan(&self, _: &[u8], _: &[u8], _: usize) -> Vec<Row> {
-        Vec::new()
-    }
+    fn scan(&self, _: &[u8], _: &[u8], _: Visitor<'_>) {}
 
     fn report_damage(&self, what: &str) {
         panic!("damaged store: {what}");

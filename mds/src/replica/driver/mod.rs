@@ -175,13 +175,7 @@ impl Driver {
         loop {
             // Proposals gather while the disk is busy, and then share one frame and one message.
             if self.leader.is_some() && self.writing.is_idle() {
-                let proposals = self
-                    .ledger
-                    .lock()
-                    .tenure
-                    .as_mut()
-                    .map(Tenure::take_proposals);
-                self.propose(proposals.unwrap_or_default());
+                self.propose(self.ledger.take_proposals());
             }
             if !self.node.has_ready() {
                 break;
@@ -231,11 +225,13 @@ impl Driver {
                 .map_err(|error| damaged(format!("log entry {} is damaged: {error}", entry.index)))
         };
         self.ledger.update(|book| {
+            if book.tenure.is_some() {
+                book.commit(entries.len());
+                return Ok(());
+            }
             entries.iter().try_for_each(|entry| {
-                match book.tenure {
-                    Some(_) => book.commit_next(),
-                    None => book.rows.apply(decode(entry)?),
-                }
+                let writes = decode(entry)?;
+                book.rows.apply(batch::weight(&writes), writes);
                 io::Result::Ok(())
             })
         })?;
