@@ -14,6 +14,7 @@ mod reload;
 mod secret;
 mod server;
 mod settings;
+mod threads;
 mod units;
 mod verbs;
 
@@ -80,7 +81,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
     cli.logging.start(cli.verb.is_server());
     raise_descriptor_limit();
     raise_capabilities();
-    let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
+    let runtime = cli.verb.runtime().context("cannot start threads")?;
     let result = runtime.block_on(cli.verb.run());
     // A name lookup or a read of a dead disk must not hold up the exit.
     runtime.shutdown_background();

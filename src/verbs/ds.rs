@@ -9,6 +9,7 @@ use crate::{
     admin::mds_address,
     protection, secret,
     server::{self, Signals},
+    threads,
 };
 
 /// Run a data server
@@ -34,6 +35,8 @@ pub struct Args {
     secret: secret::Options,
     #[command(flatten)]
     protection: protection::ServerOptions,
+    #[command(flatten)]
+    pub threads: threads::Options,
     /// For clients
     #[arg(long, value_name = "PORT", default_value_t = port::DS_NFS, value_parser = server::port())]
     nfs_port: u16,

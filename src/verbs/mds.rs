@@ -10,6 +10,7 @@ use crate::{
     admin::mds_address,
     protection, secret,
     server::{self, Policy, Signals},
+    threads,
 };
 
 const DEFAULT_COPIES: u32 = 2;
@@ -42,6 +43,8 @@ pub struct Args {
     secret: secret::Options,
     #[command(flatten)]
     protection: protection::ServerOptions,
+    #[command(flatten)]
+    pub threads: threads::Options,
     /// For clients
     #[arg(long, value_name = "PORT", default_value_t = port::MDS_NFS, value_parser = server::port())]
     nfs_port: u16,

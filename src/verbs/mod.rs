@@ -20,6 +20,10 @@ mod storage;
 mod striping;
 mod up;
 
+use std::io;
+
+use tokio::runtime::Runtime;
+
 macro_rules! verbs {
     ($($variant:ident => $($module:ident)::+,)+) => {
         #[derive(clap::Subcommand)]
@@ -68,6 +72,14 @@ verbs! {
 }
 
 impl Verb {
+    pub fn runtime(&self) -> io::Result<Runtime> {
+        match self {
+            Self::Mds(args) => args.threads.runtime(),
+            Self::Ds(args) => args.threads.runtime(),
+            _ => Runtime::new(),
+        }
+    }
+
     pub fn is_server(&self) -> bool {
         matches!(self, Self::Up(_) | Self::Mds(_) | Self::Ds(_))
     }

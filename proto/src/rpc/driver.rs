@@ -7,11 +7,13 @@ use std::{
     fmt,
     future::{pending, poll_fn},
     io, mem,
+    pin::pin,
     sync::Arc,
-    task::{Context, Poll, Waker},
+    task::{Context, Poll, Waker, ready},
 };
 
 use bytes::Bytes;
+use tokio::task::yield_now;
 
 use super::{
     AuthError, CALLS_MAX, Call, CallError, Connection, Credential, Flavor, HELD_BYTES_MAX, Outcome,
@@ -30,6 +32,9 @@ use crate::{
 
 /// Replies are sent once this much has gathered, so that the peer can work on them meanwhile.
 const BATCH_BYTES: usize = 128 << 10;
+
+/// A peer that keeps its connection busy gives way to the others after this many batches.
+const BATCHES_PER_TURN: usize = 2;
 
 /// What the task and the short reply of a call that waits are reckoned to take.
 const RUNNING_BYTES_MIN: usize = 8 << 10;
@@ -140,6 +145,7 @@ impl<S: Service> Driver<S> {
 
     /// Ends with the connection, or when it is time for TLS.
     fn poll(&mut self, cx: &mut Context<'_>, stream: &mut impl Stream) -> Poll<io::Result<()>> {
+        let mut batches = 0;
         loop {
             let writable = self.poll_send(cx, stream)?.is_ready();
             if let Phase::Probed(_) = self.phase {
@@ -147,7 +153,12 @@ impl<S: Service> Driver<S> {
                 let is_clean = writable && !self.reader.has_more();
                 return Poll::Ready(is_clean.then_some(()).ok_or_else(not_rpc));
             }
+            if batches == BATCHES_PER_TURN {
+                // This wakes the task again, once the others that are ready have run.
+                ready!(pin!(yield_now()).poll(cx));
+            }
             if self.dispatch_batch()? {
+                batches += 1;
                 continue;
             }
             let state = self.connection.state();
@@ -219,7 +230,7 @@ impl<S: Service> Driver<S> {
         stream: &mut impl Stream,
     ) -> Poll<io::Result<()>> {
         loop {
-            std::task::ready!(self.writer.poll_drain(cx, stream))?;
+            ready!(self.writer.poll_drain(cx, stream))?;
             let mut state = self.connection.state();
             self.reply_bytes = mem::take(&mut state.reply_bytes);
             if state.outbox.is_empty() {

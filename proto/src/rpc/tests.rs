@@ -191,3 +191,16 @@ async fn a_peer_that_reads_no_replies_is_served_only_up_to_the_limit() {
         HELD_BYTES_MAX / IO_BYTES_MAX as usize
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_busy_connection_gives_way_to_another_on_its_thread() {
+    const CALLS: usize = 20_000;
+    let (mut near, far) = duplex(4 << 20);
+    let calls = record(&[0, 2, PROGRAM, 3, ECHO, 0, 0, 0, 0]).repeat(CALLS);
+    near.write_all(&calls).await.unwrap();
+    let ((_, busy), (light, _)) = (serve(far), pair());
+    ask(&light, ECHO, Bytes::new()).await.unwrap();
+    assert!(busy.calls.load(Relaxed) < CALLS);
+    sleep(Duration::from_secs(1)).await;
+    assert_eq!(busy.calls.load(Relaxed), CALLS);
+}
