@@ -8,6 +8,8 @@ mod failover;
 mod install;
 #[path = "../root/large_directory.rs"]
 mod large_directory;
+#[path = "../root/leader_failures.rs"]
+mod leader_failures;
 mod legacy;
 mod limits;
 #[path = "../cluster/many_files.rs"]

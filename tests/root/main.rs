@@ -9,6 +9,7 @@ mod files;
 mod foreign;
 mod kerberos;
 mod large_directory;
+mod leader_failures;
 mod legacy;
 mod lock_grants;
 mod monitoring;

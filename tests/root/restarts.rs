@@ -1,10 +1,10 @@
 //! Servers that are killed, restarted and moved under a mounted client.
 
-use weft_harness::{Callback, Capture, Cluster, Guest, Host, Kernel, Operation, isolated};
-
-use crate::support::{
-    MIB, NFS4ERR_NOMATCHING_LAYOUT, READ, WRITTEN, client, copy_sources, two_clients,
+use weft_harness::{
+    Callback, Capture, Cluster, Guest, Host, Kernel, Operation, isolated, two_clients,
 };
+
+use crate::support::{MIB, NFS4ERR_NOMATCHING_LAYOUT, READ, WRITTEN, client, copy_sources};
 
 #[test]
 fn killing_every_server_loses_nothing_and_needs_no_remount() {

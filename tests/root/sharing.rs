@@ -1,8 +1,8 @@
 //! Two Linux clients that use the same files at once.
 
-use weft_harness::{Callback, Capture, Cluster, Guest, Operation, isolated, metric};
+use weft_harness::{Callback, Capture, Cluster, Guest, Operation, isolated, metric, two_clients};
 
-use crate::support::{MIB, NFS4_OK, two_clients};
+use crate::support::{MIB, NFS4_OK};
 
 #[test]
 fn two_clients_see_each_others_work() {

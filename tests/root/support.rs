@@ -16,14 +16,6 @@ pub fn client(cluster: &Cluster) -> Guest {
     guest
 }
 
-/// Linux 6.12 on NFSv4.2, and Linux 6.1 on NFSv4.1, with the cluster on `/mnt`.
-pub fn two_clients(cluster: &Cluster) -> (Guest, Guest) {
-    let mut old = Guest::boot(Kernel::V6_1);
-    let new = client(cluster);
-    old.mount(cluster.nfs_ip(), "vers=4.1");
-    (new, old)
-}
-
 /// Gives the guest Weft's own sources, as `/tmp/tree.tar` and as the repository `/tmp/tree.git`.
 pub fn copy_sources(guest: &mut Guest) {
     shell(&format!(

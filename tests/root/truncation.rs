@@ -1,8 +1,10 @@
 //! Bytes that were cut off never come back, whatever else happens meanwhile.
 
-use weft_harness::{Callback, Capture, Cluster, Guest, Operation, isolated, wait_until};
+use weft_harness::{
+    Callback, Capture, Cluster, Guest, Operation, isolated, two_clients, wait_until,
+};
 
-use crate::support::{MIB, NFS4_OK, NFS4ERR_NOMATCHING_LAYOUT, two_clients};
+use crate::support::{MIB, NFS4_OK, NFS4ERR_NOMATCHING_LAYOUT};
 
 const CUT: &str = "truncate -s 1000 /mnt/file";
 /// Opening the file would wait for an absent data server, which may know of a larger size.

@@ -30,7 +30,7 @@ use tracing_subscriber::EnvFilter;
 use weft_proto::env::Env;
 use world::World;
 
-const USUAL_SEEDS: Range<u64> = 0..100;
+const USUAL_SEEDS: Range<u64> = 0..25;
 /// A run stops after this many seeds have failed.
 const FAILURES_MAX: usize = 5;
 

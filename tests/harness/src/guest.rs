@@ -21,7 +21,7 @@ use std::{
 use rustix::process::{Pid, Signal, kill_process_group};
 use tempfile::TempDir;
 
-use crate::{Outcome, asset, noise, run, shell, wait_for};
+use crate::{Cluster, Outcome, asset, noise, run, shell, wait_for};
 
 const SCRIPT_PATIENCE: Duration = Duration::from_secs(600);
 /// How many of its tests pjdfstest does not skip.
@@ -278,6 +278,14 @@ impl Drop for Guest {
         }
         self.pull_plug();
     }
+}
+
+/// Linux 6.12 on NFSv4.2, and Linux 6.1 on NFSv4.1, with the cluster on `/mnt`.
+pub fn two_clients(cluster: &Cluster) -> (Guest, Guest) {
+    let [mut old, mut new] = [Kernel::V6_1, Kernel::V6_12].map(Guest::boot);
+    new.mount(cluster.nfs_ip(), "defaults");
+    old.mount(cluster.nfs_ip(), "vers=4.1");
+    (new, old)
 }
 
 fn quoted(text: &str) -> String {

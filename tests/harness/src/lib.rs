@@ -33,7 +33,7 @@ pub use cluster::{Builder, Cluster};
 pub use command::{Outcome, SECRET, binary, run, shell, weft};
 pub use dataset::{COMPONENT_DATA, Dataset};
 pub use fault::Fault;
-pub use guest::{Guest, Kernel};
+pub use guest::{Guest, Kernel, two_clients};
 pub use http::{http_get, metric};
 pub use network::{Host, INSIDE, isolated};
 pub use nlm::LockHost;
