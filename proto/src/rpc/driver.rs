@@ -10,6 +10,7 @@ use std::{
     pin::pin,
     sync::Arc,
     task::{Context, Poll, Waker, ready},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -33,8 +34,8 @@ use crate::{
 /// Replies are sent once this much has gathered, so that the peer can work on them meanwhile.
 const BATCH_BYTES: usize = 128 << 10;
 
-/// A peer that keeps its connection busy gives way to the others after this many batches.
-const BATCHES_PER_TURN: usize = 2;
+/// A peer that keeps its connection busy gives way to the others after this long.
+const TURN: Duration = Duration::from_millis(2);
 
 /// What the task and the short reply of a call that waits are reckoned to take.
 const RUNNING_BYTES_MIN: usize = 8 << 10;
@@ -145,7 +146,8 @@ impl<S: Service> Driver<S> {
 
     /// Ends with the connection, or when it is time for TLS.
     fn poll(&mut self, cx: &mut Context<'_>, stream: &mut impl Stream) -> Poll<io::Result<()>> {
-        let mut batches = 0;
+        let turn_end = self.env.uptime() + TURN;
+        let mut has_worked = false;
         loop {
             let writable = self.poll_send(cx, stream)?.is_ready();
             if let Phase::Probed(_) = self.phase {
@@ -153,12 +155,12 @@ impl<S: Service> Driver<S> {
                 let is_clean = writable && !self.reader.has_more();
                 return Poll::Ready(is_clean.then_some(()).ok_or_else(not_rpc));
             }
-            if batches == BATCHES_PER_TURN {
+            if has_worked && self.env.uptime() >= turn_end {
                 // This wakes the task again, once the others that are ready have run.
                 ready!(pin!(yield_now()).poll(cx));
             }
-            if self.dispatch_batch()? {
-                batches += 1;
+            if self.dispatch_batch(turn_end)? {
+                has_worked = true;
                 continue;
             }
             let state = self.connection.state();
@@ -253,7 +255,7 @@ impl<S: Service> Driver<S> {
     }
 
     /// Dispatches records that have been read. Returns whether there were any.
-    fn dispatch_batch(&mut self) -> io::Result<bool> {
+    fn dispatch_batch(&mut self, turn_end: Duration) -> io::Result<bool> {
         let mut any = false;
         loop {
             let state = self.connection.state();
@@ -270,6 +272,9 @@ impl<S: Service> Driver<S> {
                 None => return Ok(any),
             }
             any = true;
+            if self.env.uptime() >= turn_end {
+                return Ok(any);
+            }
         }
     }
 
