@@ -266,16 +266,12 @@ impl File {
                 )
                 .await?;
         }
-        let mut is_closed = false;
         if let Some(held) = self.release_layout()
             && let Some(stateid) = held.surrender().await
         {
-            let both = self.at().layout_return(stateid).close(self.stateid);
-            is_closed = session.call(both).await?.status == Status::Ok;
+            session.call(self.at().layout_return(stateid)).await?;
         }
-        if !is_closed {
-            session.run(self.at().close(self.stateid)).await?;
-        }
+        session.run(self.at().close(self.stateid)).await?;
         self.client.0.owners.lock().0.push(self.owner);
         Ok(())
     }
