@@ -30,6 +30,19 @@ fn a_closed_pipe_ends_a_verb_quietly_and_does_not_stop_a_server() {
 }
 
 #[test]
+fn a_server_has_the_threads_that_it_is_asked_for() {
+    let many = ["--threads=200"];
+    let cluster = Cluster::of(1, 1).mds_args(&many).ds_args(&many).start();
+    for node in cluster.mds.iter().chain(&cluster.ds) {
+        let threads = fs::read_dir(format!("/proc/{}/task", node.pid())).unwrap();
+        assert!(threads.count() > 200);
+    }
+    let refused = run(cluster.new_ds().command().arg("--threads=0"));
+    assert_eq!(refused.code, Some(2));
+    assert!(refused.stderr.contains("1..=1024"), "{refused:?}");
+}
+
+#[test]
 fn a_port_in_use_is_named_with_its_flag() {
     let mut cluster = Cluster::of(1, 1).build();
     let up = Node::new("up", &[]);

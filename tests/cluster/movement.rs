@@ -29,7 +29,7 @@ fn moved(cluster: &Cluster) -> usize {
 #[test]
 fn a_server_that_returns_gets_only_what_changed() {
     let (total, changed) = (2048 * MIB / SHRINK, 10 * MIB / SHRINK);
-    let mut cluster = Cluster::of(1, 2).copies(2).start();
+    let mut cluster = Cluster::of(1, 2).copies(2).threaded().start();
     let mut data = Dataset::write(&cluster, 4, total / 4);
     cluster.ds[0].kill();
     data.scribble(changed);
@@ -46,7 +46,7 @@ fn a_server_that_returns_gets_only_what_changed() {
 fn doubling_the_servers_evens_their_use_and_a_drain_empties_one() {
     let (files, size) = (64, 32 * MIB / SHRINK);
     let stored = 2 * files * size;
-    let mut cluster = Cluster::of(1, 2).copies(2).start();
+    let mut cluster = Cluster::of(1, 2).copies(2).threaded().start();
     let mut data = Dataset::write(&cluster, files, size);
     wait_even(&cluster, stored);
     data.under_load(|| {

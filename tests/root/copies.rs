@@ -60,7 +60,7 @@ fn finish_churn(guest: &mut Guest) {
 #[test]
 fn linux_sees_no_error_while_data_servers_are_cut_off_and_destroyed() {
     isolated(|| {
-        let mut cluster = Cluster::of(1, 4).copies(2).start();
+        let mut cluster = Cluster::of(1, 4).copies(2).threaded().start();
         let mut guest = client(&cluster);
         guest.make_noise("kept", 12 * MIB);
         guest.run("cp /tmp/kept /mnt; sync /mnt/kept");

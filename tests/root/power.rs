@@ -156,7 +156,7 @@ fn lose_power_again_and_again(mut cluster: Cluster) {
 
 #[test]
 fn power_loss_of_three_metadata_servers_and_all_data_servers_loses_nothing() {
-    isolated(|| lose_power_again_and_again(Cluster::of(3, 2).copies(2).build()));
+    isolated(|| lose_power_again_and_again(Cluster::of(3, 2).copies(2).threaded().build()));
 }
 
 #[test]

@@ -98,7 +98,7 @@ fn synced_data_outlives_its_writer(mut a: Guest, b: &mut Guest) {
 #[test]
 fn delegations_are_recalled_before_during_and_after_a_leader_failure() {
     isolated(|| {
-        let mut cluster = Cluster::of(3, 3).service_address().start();
+        let mut cluster = Cluster::of(3, 3).service_address().threaded().start();
         let (mut a, mut b) = two_clients(&cluster);
         a.run("for name in before during after; do echo $name >/mnt/$name; done");
         // Linux returns the delegations of closed files by itself after a while.

@@ -27,6 +27,11 @@ impl Builder {
         self
     }
 
+    /// Has each server serve from three threads. On a machine of two cores it would take one.
+    pub fn threaded(self) -> Self {
+        self.mds_args(&["--threads=3"]).ds_args(&["--threads=3"])
+    }
+
     pub fn ds_args(mut self, args: &[&str]) -> Self {
         self.ds_args.extend(args.iter().map(|&word| word.into()));
         self
