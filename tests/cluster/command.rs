@@ -37,7 +37,7 @@ fn a_server_has_the_threads_that_it_is_asked_for() {
         let threads = fs::read_dir(format!("/proc/{}/task", node.pid())).unwrap();
         assert!(threads.count() > 200);
     }
-    let refused = run(cluster.new_ds().command().arg("--threads=0"));
+    let refused = run(&mut Node::new("mds", &["--threads=0"]).command());
     assert_eq!(refused.code, Some(2));
     assert!(refused.stderr.contains("1..=1024"), "{refused:?}");
 }
