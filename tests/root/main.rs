@@ -25,5 +25,5 @@ mod support;
 mod tenants;
 mod truncation;
 
-/// What `large_directory` divides its size by.
+/// What the tests that are shared with `tests/long` divide their sizes by.
 const SHRINK: usize = 5;

@@ -7,10 +7,9 @@ use parking_lot::Mutex;
 
 use super::{
     mark::{REPLICATED, Stored},
-    rows::range,
     storage::{Changes, Disk, File, Image, Limits, Storage, Store},
 };
-use crate::store::Visitor;
+use crate::store::{Visitor, cover::range};
 
 /// The unit that reaches the medium whole or not at all.
 const SECTOR: usize = 512;

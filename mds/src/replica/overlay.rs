@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::rows::range;
-use crate::store::{Batch, RowKey};
+use crate::store::{Batch, RowKey, cover::range};
 
-/// A put or a delete, after the log index of its batch.
+/// A batch's log index, and its put or delete of one key.
 pub(super) type Version = (u64, Option<Bytes>);
 
 /// Each key's versions, the oldest first.

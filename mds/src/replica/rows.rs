@@ -3,7 +3,7 @@
 //! From the top: `fresh` writes, the `flushing` ones that the store is taking now, the image.
 //! The cache, which only a leader fills, always agrees with the three together.
 
-use std::{borrow::Borrow, cell::RefCell, collections::BTreeMap, io, ops::Bound, sync::Arc};
+use std::{cell::RefCell, io, sync::Arc};
 
 use bytes::Bytes;
 use hashlink::LinkedHashMap;
@@ -11,7 +11,7 @@ use hashlink::LinkedHashMap;
 use super::{batch::weigh, storage::Image};
 use crate::store::{
     Batch, RowKey, Visitor,
-    cover::{self, Cover},
+    cover::{self, Cover, range},
 };
 
 /// Bounds how long the cache looks for a row to drop.
@@ -117,14 +117,6 @@ impl Rows {
     }
 }
 
-pub(super) fn range<'a, K: Borrow<[u8]> + Ord, V>(
-    map: &'a BTreeMap<K, V>,
-    start: &[u8],
-    end: &[u8],
-) -> std::collections::btree_map::Range<'a, K, V> {
-    map.range::<[u8], _>((Bound::Included(start), Bound::Excluded(end)))
-}
-
 /// Rows that were read lately, and keys that were found absent. The oldest goes first, unless it
 /// has been hit since it was last at the front.
 struct Cache {
@@ -180,7 +172,10 @@ impl Cache {
 
 #[test]
 fn a_row_that_is_hit_outlasts_newer_ones_in_the_cache() {
-    let mut rows = Rows::new(Arc::new(BTreeMap::new()), 3 * weigh(b"a", None));
+    let mut rows = Rows::new(
+        Arc::new(std::collections::BTreeMap::new()),
+        3 * weigh(b"a", None),
+    );
     for key in [b"a", b"b", b"c", b"a", b"d", b"e"] {
         rows.read(key, &mut |_| {}).unwrap();
     }

@@ -97,6 +97,7 @@ fn a_scan_shows_the_transactions_own_writes_and_picks_only_what_is_asked() {
         NUMBERS.put(txn, &3, &30);
         NUMBERS.put(txn, &8, &80);
         assert_eq!(NUMBERS.scan(txn, &(), None, 3), [(1, 1), (3, 30), (4, 4)]);
+        assert_eq!(NUMBERS.scan(txn, &(), None, 0), []);
         let mut picked = Vec::new();
         NUMBERS.pick(txn, &[2, 3, 5, 7, 8, 9], &mut picked);
         assert_eq!(picked, [30, 5, 80]);

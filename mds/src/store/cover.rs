@@ -1,6 +1,11 @@
 //! Reading ordered rows through the writes that lie over them.
 
-use std::{iter, ops::ControlFlow};
+use std::{
+    borrow::Borrow,
+    collections::{BTreeMap, btree_map},
+    iter,
+    ops::{Bound, ControlFlow},
+};
 
 use bytes::Bytes;
 
@@ -11,6 +16,15 @@ pub(crate) type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>
 
 /// A put or a delete that hides whatever lies under it.
 pub(crate) type Cover<'a> = (&'a RowKey, &'a Option<Bytes>);
+
+/// A map's entries with `start <= key < end`.
+pub(crate) fn range<'a, K: Borrow<[u8]> + Ord, V>(
+    map: &'a BTreeMap<K, V>,
+    start: &[u8],
+    end: &[u8],
+) -> btree_map::Range<'a, K, V> {
+    map.range::<[u8], _>((Bound::Included(start), Bound::Excluded(end)))
+}
 
 /// Shows `visit` the rows that `below` shows, with `covers` laid over them. All are in key order.
 pub(crate) fn scan<'a, T>(

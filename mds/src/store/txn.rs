@@ -1,6 +1,6 @@
 //! A transaction: reads of a [`View`], overlaid with the transaction's own writes.
 
-use std::{cell::Cell, collections::BTreeMap, ops::Bound};
+use std::{cell::Cell, collections::BTreeMap};
 
 use bytes::Bytes;
 
@@ -84,10 +84,9 @@ impl<'a> Txn<'a> {
 
     pub(super) fn scan(&self, start: &[u8], end: &[u8], visit: Visitor<'_>) {
         if start < end {
-            let range = (Bound::Included(start), Bound::Excluded(end));
             let below = |visit: Visitor<'_>| self.view.scan(start, end, visit);
             cover::scan(
-                self.writes.range::<[u8], _>(range),
+                cover::range(&self.writes, start, end),
                 below,
                 &mut |key, value| {
                     self.rows_scanned.update(|count| count + 1);
