@@ -123,6 +123,6 @@ async fn many_files_are_made_walked_and_deleted_in_level_memory() {
         first
             .iter()
             .zip(second)
-            .all(|(first, second)| second - first <= GROWTH_MAX)
+            .all(|(first, second)| second <= first + GROWTH_MAX)
     );
 }

@@ -160,7 +160,8 @@ impl Node {
         total.split('\t').next().unwrap().parse().unwrap()
     }
 
-    /// The most bytes that it has ever had resident.
+    /// The most bytes that it has ever had resident. The kernel samples that from approximate
+    /// counters, so a later reading can be a little lower.
     pub fn peak_memory(&self) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
         let (_, rest) = status.split_once("VmHWM:").expect("the server runs");
