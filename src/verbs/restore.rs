@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 use tokio::task::block_in_place;
 
+use crate::settings;
+
 /// Rebuild a cluster that has lost a majority of its metadata servers for good
 ///
 /// First stop every metadata server. With FILE, it fills an empty directory from that backup.
@@ -18,7 +20,7 @@ pub struct Args {
     #[arg(group = "source")]
     file: Option<PathBuf>,
     /// Restore from --dir itself, the directory of a server that survived
-    #[arg(long, group = "source")]
+    #[arg(long, group = "source", help_heading = settings::CHANGES)]
     survivor: bool,
     /// The metadata server's directory
     #[arg(long)]

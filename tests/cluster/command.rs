@@ -43,6 +43,17 @@ fn a_server_has_the_threads_that_it_is_asked_for() {
 }
 
 #[test]
+fn a_flag_that_can_give_up_data_is_no_key_of_the_config_file() {
+    let config = tempfile::NamedTempFile::new().unwrap();
+    for key in ["lost", "force", "cancel", "remove-orphans", "survivor"] {
+        fs::write(&config, format!("{key} = true")).unwrap();
+        let mut command = weft();
+        command.args(["completions", "bash", "--config"]);
+        run(command.arg(config.path())).fails_with(&["unknown key", key]);
+    }
+}
+
+#[test]
 fn a_port_in_use_is_named_with_its_flag() {
     let mut cluster = Cluster::of(1, 1).build();
     let up = Node::new("up", &[]);
@@ -130,7 +141,7 @@ fn a_server_takes_its_settings_from_a_windows_file_and_logs_json() {
     cluster.ds[0].args = vec![format!("--config={}", config.display())];
     cluster.ds[0].secret = None;
     cluster.start();
-    assert_eq!(cluster.status()["ds"][0]["zone"], "Zürich");
+    assert_eq!(cluster.led_status()["ds"][0]["zone"], "Zürich");
 
     cluster.ds[0].terminate();
     let log = cluster.ds[0].log();

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use weft_proto::control::v1::{DrainRequest, DsState, storage_client::StorageClient};
 
-use crate::{admin, units::show_size};
+use crate::{admin, settings, units::show_size};
 
 /// How many looks at a server that is in no group may show no more space freed. What it held
 /// before a restore is never deleted unasked.
@@ -16,10 +16,10 @@ pub struct Args {
     #[arg(value_name = "HOST")]
     server: String,
     /// Stop draining it, and let it take new files again
-    #[arg(long, conflicts_with = "force")]
+    #[arg(long, conflicts_with = "force", help_heading = settings::CHANGES)]
     cancel: bool,
     /// Go ahead even if too few data servers are left for the copies wanted
-    #[arg(long)]
+    #[arg(long, help_heading = settings::CHANGES)]
     force: bool,
     /// Return at once; `weft status` shows the progress
     #[arg(long)]

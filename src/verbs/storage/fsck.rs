@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use serde::Serialize;
 use weft_proto::control::v1::{Finding, FsckRequest, finding::Kind, storage_client::StorageClient};
 
-use crate::{admin, terminal, units::show_size};
+use crate::{admin, settings, terminal, units::show_size};
 
 /// Check and repair every copy, while serving; exits 0 if no file is damaged
 #[derive(clap::Args)]
@@ -15,7 +15,7 @@ pub struct Args {
     #[arg(long)]
     quick: bool,
     /// Delete components that belong to no file
-    #[arg(long)]
+    #[arg(long, help_heading = settings::CHANGES)]
     remove_orphans: bool,
     /// Print JSON
     #[arg(long)]

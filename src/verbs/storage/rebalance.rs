@@ -3,13 +3,13 @@
 use anyhow::Result;
 use weft_proto::control::v1::{RebalanceRequest, storage_client::StorageClient};
 
-use crate::{admin, units::show_size};
+use crate::{admin, settings, units::show_size};
 
 /// Even out the data servers' use; adding one starts this by itself
 #[derive(clap::Args)]
 pub struct Args {
     /// Start no more moves
-    #[arg(long)]
+    #[arg(long, help_heading = settings::CHANGES)]
     cancel: bool,
     /// Return at once; `weft status` shows the progress
     #[arg(long)]

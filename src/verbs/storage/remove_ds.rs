@@ -3,7 +3,7 @@
 use anyhow::Result;
 use weft_proto::control::v1::{RemoveDsRequest, storage_client::StorageClient};
 
-use crate::admin;
+use crate::{admin, settings};
 
 /// Forget a data server that is drained, or whose disk is gone
 #[derive(clap::Args)]
@@ -12,10 +12,10 @@ pub struct Args {
     #[arg(value_name = "HOST")]
     server: String,
     /// Its disk is gone: make its copies again from the others
-    #[arg(long)]
+    #[arg(long, help_heading = settings::CHANGES)]
     lost: bool,
     /// With --lost, give up data of which it had the only current copy
-    #[arg(long, requires = "lost")]
+    #[arg(long, requires = "lost", help_heading = settings::CHANGES)]
     force: bool,
     #[command(flatten)]
     admin: admin::Options,
