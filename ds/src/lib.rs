@@ -4,6 +4,9 @@
 //! by way of `files` or `lane`). Both reach a file through `stripe`, which has `copies` do each step
 //! on every member of the replica group. `store` keeps this server's components on a `disk`, and
 //! `heartbeat` keeps its lease.
+//!
+//! This crate is internal to Weft, and may change in any release.
+#![doc(hidden)]
 
 mod copies;
 mod disk;

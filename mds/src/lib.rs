@@ -2,6 +2,9 @@
 //!
 //! Dependencies run one way: protocol front ends, then the file system and client state, then
 //! the transaction in `store`, then `replica`, which makes transactions durable.
+//!
+//! This crate is internal to Weft, and may change in any release.
+#![doc(hidden)]
 
 mod accounts;
 mod data;
