@@ -171,6 +171,7 @@ impl Replica {
             generation: 0,
             version: 1,
             members: hellos().map(founder).collect(),
+            format: roster::FORMAT,
         }))
     }
 

@@ -144,6 +144,7 @@ fn secede(
         cluster: old.cluster,
         generation,
         version: 1,
+        format: old.format,
         // The server fills in its address when it starts.
         members: vec![Member {
             id: mark.node,

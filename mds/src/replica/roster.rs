@@ -10,11 +10,14 @@ use prost::Message;
 use raft::eraftpb::{ConfChange, ConfChangeType, ConfState};
 use weft_proto::control::v1::{Member, Roster};
 
-use super::storage::damaged;
+use super::storage::{check_format, damaged};
 use crate::store::{Table, TableId, Txn};
 
 pub(super) const TABLE: Table<(), Roster> = Table::new(TableId::Cluster);
 pub(super) const KEY: &[u8] = &[TableId::Cluster as u8];
+/// The format of all replicated rows. A server that rewrites a row drops the fields that it does not
+/// know, so it must not serve a newer one.
+pub(super) const FORMAT: u32 = 1;
 
 /// Makes an entry that changes nothing. A follower stores the commit index only along with
 /// entries, and a change of the roster takes effect there once it is known to be committed.
@@ -31,7 +34,13 @@ pub(crate) fn addresses(txn: &Txn<'_>) -> Vec<String> {
 }
 
 pub(super) fn decode(row: &[u8]) -> io::Result<Roster> {
-    Roster::decode(row).map_err(|error| damaged(format!("the roster is damaged: {error}")))
+    let roster = Roster::decode(row);
+    let roster = roster.map_err(|error| damaged(format!("the roster is damaged: {error}")))?;
+    require_known(&roster).map(|()| roster)
+}
+
+pub(super) fn require_known(roster: &Roster) -> io::Result<()> {
+    check_format("the cluster", roster.format, FORMAT)
 }
 
 pub(super) fn row(roster: &Roster) -> (Bytes, Option<Bytes>) {

@@ -19,6 +19,7 @@ use super::{
     batch::Write,
     log::Point,
     mark::{REPLICATED, Stored},
+    roster,
     storage::{Disk, File, check_format, damaged},
 };
 
@@ -143,8 +144,9 @@ impl Reader {
             return Err(damaged("it is not a Weft backup"));
         }
         check_format("it", reader.read_word()?, FORMAT)?;
-        let header = reader.read_block()?;
-        Ok((header.ok_or_else(|| damaged("it has no header"))?, reader))
+        let header = (reader.read_block()?).ok_or_else(|| damaged("it has no header"))?;
+        roster::require_known(&header.roster)?;
+        Ok((header, reader))
     }
 
     /// Reads the whole file, and counts its rows.

@@ -211,6 +211,10 @@ fn time(seconds: u64) -> SystemTime {
 
 /// A backup of three members and several blocks of rows, taken at `time(0)`.
 fn backup() -> Arc<dyn File> {
+    backup_in(&Memory::default(), roster::FORMAT)
+}
+
+fn backup_in(disk: &Memory, format: u32) -> Arc<dyn File> {
     let member = |id| Member {
         id,
         address: format!("mds{id}:7049"),
@@ -221,6 +225,7 @@ fn backup() -> Arc<dyn File> {
         generation: 0,
         version: 1,
         members: (1..=3).map(member).collect(),
+        format,
     };
     let row = |n: u8| {
         (
@@ -229,9 +234,31 @@ fn backup() -> Arc<dyn File> {
         )
     };
     let rows = iter::once(roster::row(&roster)).chain((0..10).map(row));
-    let (disk, applied) = (Memory::default(), Point { index: 40, term: 3 });
-    let stored = (Mark::new(1).installing(&roster, applied)).write(&disk, false, rows.map(Ok));
-    snapshot::dump(stored.unwrap(), &disk, time(0)).unwrap()
+    let mark = Mark::new(1).installing(&roster, Point { index: 40, term: 3 });
+    let _ = mark.write(disk, false, rows.map(Ok));
+    let image = super::storage::Store::read(disk).unwrap();
+    snapshot::dump(
+        Stored {
+            image,
+            mark,
+            roster,
+        },
+        disk,
+        time(0),
+    )
+    .unwrap()
+}
+
+#[test]
+fn rows_of_a_newer_format_are_refused_in_a_store_and_in_a_backup() {
+    let disk = Memory::default();
+    let backup = backup_in(&disk, 2);
+    for error in [Stored::read(&disk).err(), inspect_backup(backup).err()] {
+        assert_eq!(
+            super::Fault::from(error.unwrap()).to_string(),
+            "the cluster has format 2, newer than format 1 of this program; upgrade weft"
+        );
+    }
 }
 
 #[test]
