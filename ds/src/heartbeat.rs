@@ -3,7 +3,8 @@
 //! Invariants:
 //! - A lease counts from when it was asked for, and is for one incarnation.
 //! - A reply's groups and era take effect before its lease does.
-//! - A group's record is in the manifest on disk before the server acts on it.
+//! - A group's record is in the manifest on disk before the server acts on it. If the disk refuses
+//!   the manifest, the server acts but takes no writes.
 
 use std::{
     collections::BTreeMap,
@@ -315,21 +316,20 @@ impl Core {
 
     /// Keeps the manifest on disk up to date, apart from the heartbeats, which must not wait.
     async fn store_manifests(self: Arc<Self>) {
-        let mut stored = self.standing.manifest.lock().clone();
+        let mut stored = Some(self.standing.manifest.lock().clone());
         loop {
-            self.standing.manifest_changed.notified().await;
+            let changed = self.standing.manifest_changed.notified();
+            match stored {
+                Some(_) => changed.await,
+                None => drop(timeout(INTERVAL, changed).await),
+            }
             let manifest = self.standing.manifest.lock().clone();
-            if manifest != stored {
-                let draft = manifest.clone();
-                match self
-                    .store
-                    .on_disk(move |disk| disk.set_manifest(&draft))
-                    .await
-                {
-                    Ok(()) => stored = manifest.clone(),
-                    // Only a restore needs the records, and a full disk must still serve deletions.
-                    Err(error) => tracing::warn!("cannot record the replica groups: {error}"),
+            if stored.as_ref() != Some(&manifest) {
+                let outcome = self.store.set_manifest(manifest.clone()).await;
+                if let (Err(error), Some(_)) = (&outcome, &stored) {
+                    tracing::error!("cannot record the replica groups, so writes fail: {error}");
                 }
+                stored = outcome.ok().map(|()| manifest.clone());
             }
             for record in &manifest.groups {
                 if let Some(group) = self.groups.read().get(&GroupId(record.id)) {

@@ -2,8 +2,9 @@
 
 use std::fs;
 
+use tokio::{runtime::Handle, task::block_in_place};
 use weft_client::Compound;
-use weft_harness::{Cluster, Dataset, Node};
+use weft_harness::{Cluster, Dataset, Node, wait_until};
 use weft_proto::nfs4::{Stable, Stateid, Status, share};
 
 use crate::nfs::{Direct, session, status};
@@ -57,7 +58,7 @@ fn a_lone_server_serves_with_a_warning_until_a_second_copies_it() {
     assert!(said.contains("2 copies are wanted but only 1"), "{said}");
     cluster.add_ds();
     cluster.wait_healthy();
-    assert_eq!(cluster.status()["warnings"], serde_json::json!([]));
+    assert_eq!(cluster.led_status()["warnings"], serde_json::json!([]));
     cluster.ds[0].terminate();
     data.check();
 }
@@ -114,6 +115,30 @@ async fn a_deposed_primary_neither_serves_old_data_nor_takes_a_write() {
     cluster.mds[0].resume();
     cluster.wait_healthy();
     cluster.ds[1 - old].terminate();
+    assert_eq!(file.content(&mds).await, "new");
+}
+
+/// A restore would take the stale copy for a current one.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_survivor_that_cannot_record_its_promotion_serves_reads_and_takes_no_write() {
+    let mut cluster = Cluster::of(1, 2).copies(2).start();
+    let mds = session(&cluster).await;
+    let file = Direct::open(&mds, "file", share::BOTH).await;
+    assert_eq!(file.write(file.open, "old").await, Status::Ok);
+    let is_primary = |ds: &Node| ds.ip() == file.server.ip();
+    let old = cluster.ds.iter().position(is_primary).unwrap();
+    let obstacle = cluster.ds[1 - old].dir.join("identity.new");
+    wait_until("the draft's name", || fs::create_dir(&obstacle).is_ok());
+    cluster.ds[old].terminate();
+    cluster.ds[1 - old].wait_log("cannot record the replica groups");
+
+    let write = Compound::at(&file.fh).write(Stateid::ANONYMOUS, 0, Stable::FileSync, "new");
+    assert_eq!(status(&mds, &write).await, Status::Io);
+    assert_eq!(file.content(&mds).await, "old");
+    fs::remove_dir(&obstacle).unwrap();
+    wait_until("the record", || {
+        block_in_place(|| Handle::current().block_on(status(&mds, &write))) == Status::Ok
+    });
     assert_eq!(file.content(&mds).await, "new");
 }
 

@@ -539,6 +539,7 @@ impl Component {
     }
 
     fn write(&self, write: &step::Write) -> Result<()> {
+        self.volume.require_manifest()?;
         let range = span(write);
         self.modify(range.clone(), |file| {
             let written = layout::places(range.clone()).try_for_each(|(place, part)| {

@@ -31,7 +31,7 @@ use tokio::{
 use weft_proto::{control::v1::DiskSpace, env::Env, id::GroupId};
 
 use crate::{
-    disk::{Disk, Key, Name},
+    disk::{Disk, Key, Manifest, Name},
     error::{Error, Result},
 };
 
@@ -62,6 +62,8 @@ pub(crate) struct Volume {
     available_bytes: AtomicU64,
     /// Groups whose size may have changed since they were measured.
     changed_groups: Mutex<BTreeSet<GroupId>>,
+    /// Why the manifest on disk is out of date, if it is.
+    manifest_failure: Mutex<Option<io::ErrorKind>>,
 }
 
 impl Volume {
@@ -83,6 +85,11 @@ impl Volume {
         self.on_fault.notify_one();
         let Name { file, stripe } = name;
         tracing::error!("cannot store groups/{group}/{file}.{stripe}: {error}; check the disk");
+    }
+
+    fn require_manifest(&self) -> io::Result<()> {
+        let refusal = |kind| io::Error::new(kind, "the replica groups are not recorded");
+        (self.manifest_failure.lock().map(refusal)).map_or(Ok(()), Err)
     }
 
     fn note_group(&self, group: GroupId) {
@@ -131,6 +138,7 @@ impl Store {
                 on_fault,
                 available_bytes: AtomicU64::new(0),
                 changed_groups: Mutex::default(),
+                manifest_failure: Mutex::default(),
             }),
             open: Mutex::default(),
             crowded: Notify::new(),
@@ -178,6 +186,14 @@ impl Store {
     ) -> io::Result<T> {
         let disk = self.volume.disk.clone();
         self.volume.env.blocking(move || work(&*disk)).await
+    }
+
+    /// After a failure, and until the next success, writes fail in the same way: a restore would
+    /// take another copy for the current one. Reads and deletions go on, as a full disk needs.
+    pub async fn set_manifest(&self, manifest: Manifest) -> io::Result<()> {
+        let outcome = self.on_disk(move |disk| disk.set_manifest(&manifest)).await;
+        *self.volume.manifest_failure.lock() = outcome.as_ref().err().map(io::Error::kind);
+        outcome
     }
 
     /// The group's components above `after`, in order.
@@ -327,21 +343,32 @@ impl Store {
         let sizes = async {
             let mut rested = Duration::ZERO;
             loop {
-                let started = env.uptime();
-                for group in self.groups_to_measure(started >= rested) {
-                    self.sizes.lock().measuring = Some(group);
-                    let measured = self.on_disk(move |disk| disk.used_bytes(group)).await;
-                    let mut sizes = self.sizes.lock();
-                    if let (Some(group), Ok(bytes)) = (sizes.measuring.take(), measured) {
-                        sizes.known.insert(group, bytes);
-                    }
+                let mut pause = Duration::ZERO;
+                for group in self.groups_to_measure(env.uptime() >= rested) {
+                    pause += self.measure_group(group).await * MEASURE_DUTY;
                 }
-                let pause = (env.uptime() - started) * MEASURE_DUTY;
                 rested = rested.max(env.uptime() + pause.min(MEASURE_PAUSE_MAX));
                 sleep(TICK).await;
             }
         };
         futures_util::future::join(clock, sizes).await;
+    }
+
+    /// Gives the time that the disk took. A busy machine's wait for a thread earns no rest.
+    async fn measure_group(&self, group: GroupId) -> Duration {
+        let Volume { env, disk, .. } = &*self.volume;
+        let (clock, disk) = (env.clone(), disk.clone());
+        let work = move || {
+            let started = clock.uptime();
+            (disk.used_bytes(group), clock.uptime() - started)
+        };
+        self.sizes.lock().measuring = Some(group);
+        let (measured, took) = env.blocking(work).await;
+        let mut sizes = self.sizes.lock();
+        if let (Some(group), Ok(bytes)) = (sizes.measuring.take(), measured) {
+            sizes.known.insert(group, bytes);
+        }
+        took
     }
 
     /// A group of unknown size holds up rebalancing, so it does not wait its turn.

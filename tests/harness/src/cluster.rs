@@ -180,6 +180,22 @@ impl Cluster {
         serde_json::from_str(&self.weft(&["status", "--json"]).stdout).unwrap_or_default()
     }
 
+    /// The status as a leader gives it. One that stalls can lose its office at any time.
+    #[track_caller]
+    pub fn led_status(&self) -> Value {
+        self.wait_status("a leader", |status| status["leader"].is_string())
+    }
+
+    /// Repeats a verb that gives up on a server that stalls, and returns what it printed at last.
+    #[track_caller]
+    pub fn insist(&self, args: &[&str]) -> String {
+        wait_for(&format!("`weft {}` to succeed", args.join(" ")), || {
+            let outcome = self.weft(args);
+            eprint!("{}", outcome.stderr);
+            (outcome.code == Some(0)).then_some(outcome.stdout)
+        })
+    }
+
     /// Polls the status until `condition` holds. A server that dies meanwhile fails the test.
     #[track_caller]
     pub fn wait_status(&self, what: &str, condition: impl Fn(&Value) -> bool) -> Value {

@@ -38,7 +38,7 @@ impl Cluster {
             Fault::Partition => node.host.cut_from(servers),
             Fault::Silence => node.host.silence(),
             Fault::Stop => node.terminate(),
-            Fault::Handover => drop(self.weft(&["transfer-leader"]).ok()),
+            Fault::Handover => drop(self.insist(&["transfer-leader"])),
         }
         meanwhile();
         self.leader_after(leader);
