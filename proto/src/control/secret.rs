@@ -27,7 +27,8 @@ const SECRETS_MAX: usize = 4;
 /// What starts a further secret. A new line alone does not, or the fixed first line of a key file
 /// that is given as the secret would be a secret by itself.
 const SEPARATOR: &[u8] = b"\nalso:";
-/// The salt and the count are part of the protocol: nodes that differ in them cannot talk.
+/// This, the salt and the count are part of the protocol: nodes that differ in them cannot talk.
+const CLUSTER_NAME: &str = "Weft cluster";
 const SALT: &[u8] = b"weft certificate authority 1";
 /// Anyone who can connect sees a signature to test guesses against, so each guess must be slow.
 const ITERATIONS: NonZeroU32 = NonZeroU32::new(50_000).unwrap();
@@ -124,7 +125,7 @@ impl Keys {
         let member = member.signed_by(&key, &Issuer::from_params(&node, &node_key))?;
         let (mut chain, mut roots) = (vec![member.into()], RootCertStore::empty());
         for text in texts {
-            let (cluster, cluster_key) = (authority("Weft cluster"), authority_key(text)?);
+            let (cluster, cluster_key) = (authority(CLUSTER_NAME), authority_key(text)?);
             roots.add(cluster.self_signed(&cluster_key)?.into())?;
             let issuer = Issuer::new(cluster, cluster_key);
             chain.push(node.signed_by(&node_key, &issuer)?.into());
@@ -172,4 +173,22 @@ impl fmt::Debug for Secret {
 fn only_an_also_line_starts_another_secret() {
     let texts = split(b" one\ntwo also: three\r\nalso: four\n");
     assert_eq!(texts, [&b"one\ntwo also: three"[..], b"four"]);
+}
+
+/// Servers of different releases must derive the same one. OpenSSL gave this key.
+#[test]
+fn the_authority_of_a_secret_never_changes() {
+    let key = authority_key(b"sixteen bytes or more").unwrap();
+    let hex = String::from_iter(key.public_key_raw().iter().map(|it| format!("{it:02x}")));
+    assert_eq!(
+        hex,
+        "59b300f671f19274f79d24fe580e001e9d9272c4cda6361961c7345cd8564a3b"
+    );
+    let mut roots = RootCertStore::empty();
+    let certificate = authority(CLUSTER_NAME).self_signed(&key).unwrap();
+    roots.add(certificate.into()).unwrap();
+    assert_eq!(
+        &roots.roots[0].subject[..],
+        b"\x31\x15\x30\x13\x06\x03\x55\x04\x03\x0c\x0cWeft cluster"
+    );
 }
