@@ -19,6 +19,7 @@ mod secret;
 mod security;
 mod sharing;
 mod status;
+mod stored;
 mod tls;
 mod transfer;
 mod up;

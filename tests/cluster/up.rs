@@ -6,7 +6,7 @@ use serde_json::Value;
 use weft_harness::{Host, Node, noise, run, wait_until, weft};
 
 /// Starts the node, and waits until it says that it is ready.
-fn start(node: &mut Node) {
+pub fn start(node: &mut Node) {
     let banners = |node: &Node| node.log().matches("Stop it with").count();
     let before = banners(node);
     node.start();
