@@ -75,9 +75,7 @@ fn a_backup_restored_twice_reuses_no_file_id_and_deletes_no_data() {
 fn one_survivor_of_three_becomes_a_cluster_again() {
     let mut cluster = Cluster::of(3, 1).start();
     wait_whole(&cluster);
-    cluster
-        .weft(&["transfer-leader", &cluster.mds[0].ip().to_string()])
-        .ok();
+    cluster.insist(&["transfer-leader", &cluster.mds[0].ip().to_string()]);
     put(&cluster, "file");
     restore(&cluster, "--survivor").fails_with(&["locked"]);
     cluster.mds.iter_mut().for_each(Node::kill);

@@ -84,9 +84,7 @@ fn leadership_goes_where_it_is_sent_and_a_leader_that_stops_hands_over() {
     let mut cluster = Cluster::of(3, 0).start();
     wait_whole(&cluster);
     let heir = (cluster.leader() + 1) % 3;
-    let said = cluster
-        .weft(&["transfer-leader", &host(&cluster.mds[heir])])
-        .ok();
+    let said = cluster.insist(&["transfer-leader", &host(&cluster.mds[heir])]);
     assert!(said.contains(&host(&cluster.mds[heir])), "{said}");
     assert_eq!(cluster.leader(), heir);
     (cluster.weft(&["transfer-leader", "127.0.0.1:1"])).fails_with(&["not a metadata server"]);
@@ -108,7 +106,7 @@ fn servers_can_be_removed_down_to_one_and_a_removed_one_stops() {
     wait_whole(&cluster);
     for left in [2, 1] {
         let mut leader = cluster.mds.remove(cluster.leader());
-        let said = cluster.weft(&["remove-mds", &host(&leader)]).ok();
+        let said = cluster.insist(&["remove-mds", &host(&leader)]);
         assert!(said.contains(&format!("Voters left: {left}")), "{said}");
         assert!(!leader.wait_exit().success());
         assert!(leader.log().contains("was removed from the cluster"));
@@ -138,9 +136,7 @@ fn a_wiped_server_cannot_vote_until_it_is_rebuilt_under_a_new_identity() {
     cluster.start();
     let after = ids(&wait_whole(&cluster));
     assert_eq!(after.iter().filter(|id| before.contains(id)).count(), 2);
-    cluster
-        .weft(&["transfer-leader", &host(&cluster.mds[1])])
-        .ok();
+    cluster.insist(&["transfer-leader", &host(&cluster.mds[1])]);
     check(&cluster, &cluster.mds[1], "file");
 }
 
@@ -176,9 +172,7 @@ fn damage_in_a_log_is_reported_and_the_server_is_rebuilt_from_its_peers() {
         members(status).iter().any(is_new)
     });
     wait_whole(&cluster);
-    cluster
-        .weft(&["transfer-leader", &host(&cluster.mds[1])])
-        .ok();
+    cluster.insist(&["transfer-leader", &host(&cluster.mds[1])]);
     check(&cluster, &cluster.mds[1], "file");
 }
 

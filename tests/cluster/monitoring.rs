@@ -114,12 +114,11 @@ fn doctor_passes_a_well_cluster_and_leaves_no_file() {
 
     cluster.ds[1].terminate();
     cluster.wait_status("a server to be down", |status| status["healthy"] == false);
-    let text = doctor(&cluster).stdout;
     let line = format!(
         "PROBLEM  data server {}:2050: the cluster has lost",
         cluster.ds[1].ip()
     );
-    assert!(text.contains(&line), "{text}");
+    wait_until(&line, || doctor(&cluster).stdout.contains(&line));
 }
 
 #[test]

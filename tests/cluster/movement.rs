@@ -2,7 +2,7 @@
 //!
 //! `tests/long` runs the same tests at full size: `crate::SHRINK` divides the sizes.
 
-use weft_harness::{Cluster, Dataset};
+use weft_harness::{Cluster, Dataset, wait_until};
 
 use crate::SHRINK;
 
@@ -21,7 +21,7 @@ fn wait_even(cluster: &Cluster, total: usize) -> Vec<u64> {
 
 fn moved(cluster: &Cluster) -> usize {
     cluster
-        .ds_numbers(&cluster.status(), "repair_bytes")
+        .ds_numbers(&cluster.led_status(), "repair_bytes")
         .iter()
         .sum::<u64>() as usize
 }
@@ -76,7 +76,7 @@ fn doubling_the_servers_evens_their_use_and_a_drain_empties_one() {
         cluster.start();
         cluster.weft(&["drain", &host]).ok();
     });
-    assert_eq!(cluster.ds[0].components(), Vec::<std::path::PathBuf>::new());
+    wait_until("an empty server", || cluster.ds[0].components().is_empty());
     cluster.weft(&["remove-ds", &host]).ok();
     let mut removed = cluster.ds.remove(0);
     assert!(!removed.wait_exit().success());

@@ -1,15 +1,19 @@
 //! `weft status`.
 
 use serde_json::json;
-use weft_harness::{Cluster, wait_until};
+use weft_harness::{Cluster, Node, wait_until};
+
+use crate::membership::wait_whole;
 
 #[test]
 fn status_names_each_server_and_what_to_do_about_those_that_are_down() {
     let mut cluster = Cluster::of(3, 2).start();
-    cluster.wait_healthy();
-    assert!(cluster.weft(&["status"]).ok().starts_with("Healthy"));
-    let (status, leader) = (cluster.status(), cluster.leader());
-    assert_eq!(status["leader"], cluster.mds[leader].ip().to_string());
+    wait_until("health", || {
+        cluster.insist(&["status"]).starts_with("Healthy")
+    });
+    let status = cluster.wait_status("health", |status| status["healthy"] == true);
+    let leads = |node: &Node| status["leader"] == node.ip().to_string();
+    let leader = cluster.mds.iter().position(leads).unwrap();
     let roles = status["mds"]
         .as_array()
         .unwrap()
@@ -54,6 +58,7 @@ fn status_names_each_server_and_what_to_do_about_those_that_are_down() {
 #[test]
 fn without_a_quorum_status_says_so_and_fails() {
     let mut cluster = Cluster::of(3, 1).start();
+    wait_whole(&cluster);
     cluster.mds[0].kill();
     cluster.mds[1].kill();
     cluster.wait_status("no quorum", |status| {
@@ -65,15 +70,14 @@ fn without_a_quorum_status_says_so_and_fails() {
     outcome.fails_with(&["1 of 3", "2 are needed", &cluster.mds[0].ip().to_string()]);
 
     cluster.mds[1].start();
-    cluster.wait_up();
-    cluster.weft(&["status"]).ok();
+    cluster.insist(&["status"]);
 }
 
 #[test]
 fn text_from_a_node_cannot_steer_the_terminal() {
     let zone = "a\x1b[2J\n\u{9b}\u{202e}";
     let cluster = Cluster::of(1, 1).ds_args(&["--zone", zone]).start();
-    assert_eq!(cluster.status()["ds"][0]["zone"], zone);
+    assert_eq!(cluster.led_status()["ds"][0]["zone"], zone);
     let (text, json) = (
         cluster.weft(&["status"]).ok(),
         cluster.weft(&["status", "--json"]).ok(),

@@ -75,7 +75,7 @@ fn assert_refused(guest: &mut Guest, script: &str, message: &str) {
 #[track_caller]
 fn stripe_with_each_flavor(cluster: &Cluster, guest: &mut Guest, name: &str) {
     for flavor in FLAVORS {
-        let status = cluster.status();
+        let status = cluster.led_status();
         let before = [WRITTEN, READ].map(|key| (key, cluster.ds_numbers(&status, key)));
         let file = format!("/media/{flavor}/{name}-{flavor}");
         guest.run(&format!(
@@ -134,7 +134,7 @@ fn linux_stripes_with_each_kerberos_flavor_across_a_failover_and_is_refused_with
 
         older_versions_work(&mut guest);
         weaker_flavors_are_refused(&cluster, &mut guest);
-        let status = cluster.status();
+        let status = cluster.led_status();
         let through_mds = cluster.ds_numbers(&status, "through_mds_write_bytes");
         assert!(through_mds.iter().sum::<u64>() < MIB, "{status:#}");
     });
@@ -213,7 +213,7 @@ fn weaker_flavors_are_refused(cluster: &Cluster, guest: &mut Guest) {
     );
     guest.keep("exec 3</media/weak/file");
     let read = "dd status=none iflag=direct bs=1M count=3 of=/dev/null <&3";
-    let before: u64 = cluster.ds_numbers(&cluster.status(), READ).iter().sum();
+    let before: u64 = cluster.ds_numbers(&cluster.led_status(), READ).iter().sum();
     guest.run(read);
     cluster.wait_counted(READ, before + 3 * MIB);
     export(cluster, "/open", "krb5");

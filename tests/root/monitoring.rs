@@ -108,10 +108,9 @@ fn the_page_shows_health_and_then_trouble_with_names_as_text() {
             follower,
             "Healthy: every server is up and every copy is in sync.",
         );
-        assert!(
-            page.contains(&format!("Leader {}", cluster.mds[leader].ip())),
-            "{page}"
-        );
+        let is_named = |index: usize| page.contains(&format!("Leader {}", cluster.mds[index].ip()));
+        // The browser can starve the leader into an election.
+        assert!(is_named(leader) || is_named(cluster.leader()), "{page}");
         assert_eq!(page.matches(r#"<tr class="up">"#).count(), 2, "{page}");
         assert_eq!(page.matches("is taken").count(), 2, "{page}");
         assert_eq!(page.matches(r#"class="first edge""#).count(), 3, "{page}");

@@ -7,7 +7,7 @@ const MIB: u64 = 1 << 20;
 /// The guest has the cluster's root on `/mnt`.
 pub fn overfill(cluster: &Cluster, guest: &mut Guest, limit_mib: u64) {
     let (limit, key) = (limit_mib * MIB, "direct_write_bytes");
-    let before: u64 = cluster.ds_numbers(&cluster.status(), key).iter().sum();
+    let before: u64 = cluster.ds_numbers(&cluster.led_status(), key).iter().sum();
     let set = [
         "quota",
         "set",

@@ -70,7 +70,7 @@ fn without_a_quorum_status_says_so_and_calls_wait_until_it_is_back() {
 
         cluster.mds[2].host.heal();
         runtime.block_on(make).unwrap().unwrap();
-        cluster.weft(&["status"]).ok();
+        cluster.insist(&["status"]);
     });
 }
 
@@ -82,9 +82,9 @@ fn holds(node: &Node, service: IpAddr) -> bool {
 /// Waits until the leader alone holds the address, and opens a connection that then stays idle.
 fn idle_connection(cluster: &Cluster, runtime: &Runtime, service: IpAddr) -> (usize, TcpStream) {
     cluster.wait_healthy();
-    let leader = cluster.leader();
-    wait_until("the leader alone to hold the address", || {
-        (cluster.mds.iter().enumerate()).all(|(i, node)| holds(node, service) == (i == leader))
+    let leader = weft_harness::wait_for("the leader alone to hold the address", || {
+        let (leader, mut nodes) = (cluster.leader(), cluster.mds.iter().enumerate());
+        (nodes.all(|(i, node)| holds(node, service) == (i == leader))).then_some(leader)
     });
     let idle = weft_harness::wait_for("a connection", || TcpStream::connect((service, 2049)).ok());
     // A later connection is served only after the first one's address is replicated.
@@ -105,7 +105,7 @@ fn the_address_follows_the_leader(mut cluster: Cluster, service: IpAddr) {
     cluster.mds[leader].host.heal();
 
     let (leader, idle) = idle_connection(&cluster, &runtime, service);
-    cluster.weft(&["transfer-leader"]).ok();
+    cluster.insist(&["transfer-leader"]);
     assert!(!holds(&cluster.mds[leader], service));
     // A close would have come from the old leader, before the address had moved.
     assert_eq!(end(idle), Err(ErrorKind::ConnectionReset));

@@ -95,7 +95,10 @@ fn a_restart_before_commit_makes_the_client_write_again(cluster: &mut Cluster, g
     guest.run("cold; cmp /tmp/data /mnt/old");
     // The heartbeats that brought the reads brought all the writes.
     cluster.wait_counted(READ, 6 * MIB);
-    assert_eq!(cluster.ds_numbers(&cluster.status(), WRITTEN)[0], 3 * MIB);
+    assert_eq!(
+        cluster.ds_numbers(&cluster.led_status(), WRITTEN)[0],
+        3 * MIB
+    );
 }
 
 fn files_outlive_growth_and_new_addresses(cluster: &mut Cluster, guest: &mut Guest) {

@@ -51,7 +51,7 @@ fn main_job(kernel: Kernel, version: &str) {
     let traffic = capture.finish();
     assert!(traffic.to_mds(Operation::Write) >= 5);
     assert!(traffic.to_mds(Operation::Read) + traffic.to_mds(Operation::ReadPlus) >= 48);
-    assert_eq!(cluster.ds_numbers(&cluster.status(), READ), [0; 3]);
+    assert_eq!(cluster.ds_numbers(&cluster.led_status(), READ), [0; 3]);
 }
 
 fn run_programs(guest: &mut Guest) {

@@ -55,7 +55,7 @@ fn an_export_is_all_that_a_host_sees_until_it_is_removed(cluster: &Cluster, gues
     guest.run("echo >/mnt/teams/red/file");
     assert_eq!(guest.run("stat -c %u /mnt/teams/red/file"), "65534");
     let before: u64 = cluster
-        .ds_numbers(&cluster.status(), "direct_write_bytes")
+        .ds_numbers(&cluster.led_status(), "direct_write_bytes")
         .iter()
         .sum();
     guest.spawn(

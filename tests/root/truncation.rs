@@ -53,8 +53,8 @@ fn while_another_client_holds_a_layout(a: &mut Guest, b: &mut Guest) {
     a.run(EXTEND);
     check(b);
     assert_eq!(
-        capture.finish().answers(Callback::Layoutrecall),
-        [NFS4ERR_NOMATCHING_LAYOUT]
+        capture.finish().answers(Callback::Layoutrecall)[0],
+        NFS4ERR_NOMATCHING_LAYOUT
     );
     b.keep("exec 3<&-");
 }
@@ -85,7 +85,8 @@ fn while_another_client_uses_its_layout(cluster: &mut Cluster, a: &mut Guest, b:
     b.join("read").ok();
     a.run(EXTEND);
     let traffic = capture.finish();
-    assert_eq!(traffic.answers(Callback::Layoutrecall), [NFS4_OK]);
+    // The leader repeats a recall until the layout is back.
+    assert_eq!(traffic.answers(Callback::Layoutrecall)[0], NFS4_OK);
     assert!(traffic.to_mds(Operation::Layoutreturn) > 0);
     for guest in [a, b] {
         guest.keep("exec 3<&-");
