@@ -1,6 +1,6 @@
 //! The peer. It ends with the suite's network.
 
-use std::{fs, process::Command};
+use std::{fs, path::PathBuf, process::Command};
 
 use tempfile::TempDir;
 use weft_harness::{asset, run};
@@ -24,8 +24,11 @@ impl Ganesha {
         }
     }
 
+    pub fn export(&self) -> PathBuf {
+        self.directory.path().join("export").canonicalize().unwrap()
+    }
+
     pub fn v3_url(&self) -> String {
-        let export = self.directory.path().join("export").canonicalize().unwrap();
-        format!("nfs://{IP}{}", export.display())
+        format!("nfs://{IP}{}", self.export().display())
     }
 }

@@ -1,5 +1,6 @@
 //! The benchmarks of `docs/performance.md`. Each suite runs in a network of its own.
 
+mod cold;
 mod crowd;
 mod figures;
 mod ganesha;
@@ -48,6 +49,8 @@ struct Args {
 enum Suite {
     /// `weft bench` against Weft and Ganesha, with raw TCP and the disk
     Peers,
+    /// A large read from the disk, and not from memory
+    Cold,
     /// The main loads again, with the independent client nfs-rs
     OtherClient,
     /// NFSv3 against Weft and Ganesha, with libnfs as the client
@@ -66,6 +69,7 @@ fn main() {
     let args = Args::parse();
     match args.inside {
         Some(Suite::Peers) => peers::run(&args),
+        Some(Suite::Cold) => cold::measure(&args),
         Some(Suite::OtherClient) => other_client::run(&args),
         Some(Suite::Libnfs) => libnfs::run(&args),
         Some(Suite::Linux) => linux::run(&args),
