@@ -1,5 +1,10 @@
 //! Weft, Ganesha and the raw limits, taking turns under the same `weft bench` loads.
 
+use std::{
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
 use weft_harness::{Cluster, wait_until};
 
 use crate::{
@@ -14,6 +19,8 @@ use crate::{
 const FILE_MIB: usize = 1024;
 /// The file under random writes is small, so that writing it first hides little.
 const OVERWRITTEN_MIB: usize = 256;
+/// For this long after it frees an inode, ext4 with no journal steps over it at each create.
+const INODE_REST: Duration = Duration::from_secs(61);
 
 const WRITE: &str = "sequential write and commit, MiB/s";
 const READ: &str = "cached sequential read, MiB/s";
@@ -31,6 +38,8 @@ const RATES: [(&str, &str); 7] = [
 struct Results {
     rates: Figures,
     latencies: Figures,
+    /// When files were last deleted by the thousand.
+    deleted: Option<Instant>,
 }
 
 impl Results {
@@ -60,6 +69,10 @@ impl Results {
 
     /// `freed` waits until the files of the last run are gone, so that the next has the disk alone.
     fn measure_all(&mut self, contender: &str, url: &str, freed: impl Fn()) {
+        let rested = self.deleted.map_or(Duration::ZERO, |it| it.elapsed());
+        sleep(INODE_REST.saturating_sub(rested));
+        self.measure(contender, url, "small-files", 1);
+        freed();
         self.measure(contender, url, "write,read,random-read", FILE_MIB);
         freed();
         let before = disk_written_bytes();
@@ -72,8 +85,9 @@ impl Results {
             written / payload,
         );
         freed();
-        self.measure(contender, url, "create,stat,readdir,remove,small-files", 1);
+        self.measure(contender, url, "create,stat,readdir,remove", 1);
         freed();
+        self.deleted = Some(Instant::now());
     }
 }
 
