@@ -67,7 +67,8 @@ impl Compound {
         }
         let names = self.owner_names(step, &inodes, wanted)?;
 
-        let (mut list, mut listed) = (Encoder::new(), 0);
+        let mut list = Encoder::with_capacity(2 * typical_entry_bytes * inodes.len());
+        let mut listed = 0;
         for ((cookie, entry), inode) in entries.iter().zip(&inodes) {
             let start = list.mark();
             list.put(&true).put(&cookie.0).put(&entry.name);

@@ -33,8 +33,12 @@ pub struct Mark {
 
 impl Encoder {
     pub fn new() -> Self {
+        Self::with_capacity(INITIAL_CAPACITY)
+    }
+
+    pub fn with_capacity(bytes: usize) -> Self {
         Self {
-            own: Vec::with_capacity(INITIAL_CAPACITY),
+            own: Vec::with_capacity(bytes),
             ..Self::default()
         }
     }
