@@ -18,7 +18,7 @@ use rustix::{
 };
 use weft_proto::{
     control::v1::DiskSpace,
-    dir::DataDir,
+    dir::{DataDir, Problem},
     id::{FileId, GroupId},
 };
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -132,7 +132,10 @@ impl Disk for RealDisk {
     }
 
     fn set_manifest(&self, manifest: &Manifest) -> io::Result<()> {
-        self.dir.set_identity(manifest).map_err(io::Error::other)
+        (self.dir.set_identity(manifest)).map_err(|error| match error.problem {
+            Problem::Io(error) => error,
+            _ => io::Error::other(error),
+        })
     }
 
     fn open(&self, key: Key) -> io::Result<Option<Arc<dyn File>>> {
@@ -336,6 +339,15 @@ mod tests {
     use super::*;
 
     const LENGTH: usize = 2 * COPY_BYTES_MAX;
+
+    #[test]
+    fn a_manifest_that_finds_no_room_says_so() {
+        let dir = tempfile::tempdir().unwrap();
+        let disk = RealDisk::new(DataDir::open(dir.path(), Role::Ds, 1).unwrap()).unwrap();
+        std::os::unix::fs::symlink("/dev/full", dir.path().join("identity.new")).unwrap();
+        let error = disk.set_manifest(&Manifest::default()).unwrap_err();
+        assert_eq!(Errno::from_io_error(&error), Some(Errno::NOSPC));
+    }
 
     #[test]
     fn a_lent_mapping_shows_writes_and_a_truncation_under_it_is_an_error_and_no_signal() {

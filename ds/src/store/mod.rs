@@ -23,6 +23,7 @@ use std::{
 
 pub(crate) use component::{Component, WHOLE};
 use parking_lot::Mutex;
+use rustix::io::Errno;
 pub(crate) use sums::BAD;
 use tokio::{
     sync::Notify,
@@ -63,7 +64,7 @@ pub(crate) struct Volume {
     /// Groups whose size may have changed since they were measured.
     changed_groups: Mutex<BTreeSet<GroupId>>,
     /// Why the manifest on disk is out of date, if it is.
-    manifest_failure: Mutex<Option<io::ErrorKind>>,
+    manifest_failure: Mutex<Option<Errno>>,
 }
 
 impl Volume {
@@ -88,8 +89,7 @@ impl Volume {
     }
 
     fn require_manifest(&self) -> io::Result<()> {
-        let refusal = |kind| io::Error::new(kind, "the replica groups are not recorded");
-        (self.manifest_failure.lock().map(refusal)).map_or(Ok(()), Err)
+        (*self.manifest_failure.lock()).map_or(Ok(()), |errno| Err(errno.into()))
     }
 
     fn note_group(&self, group: GroupId) {
@@ -192,7 +192,8 @@ impl Store {
     /// take another copy for the current one. Reads and deletions go on, as a full disk needs.
     pub async fn set_manifest(&self, manifest: Manifest) -> io::Result<()> {
         let outcome = self.on_disk(move |disk| disk.set_manifest(&manifest)).await;
-        *self.volume.manifest_failure.lock() = outcome.as_ref().err().map(io::Error::kind);
+        let cause = |error| Errno::from_io_error(error).unwrap_or(Errno::IO);
+        *self.volume.manifest_failure.lock() = outcome.as_ref().err().map(cause);
         outcome
     }
 

@@ -220,6 +220,19 @@ async fn a_change_number_outlives_a_failed_sync() {
 }
 
 #[tokio::test]
+async fn a_manifest_that_found_no_room_stops_writes_but_not_cuts_and_is_no_fault() {
+    let process = Process::sealed(&MemoryDisk::default(), 8192).await;
+    *process.store.volume.manifest_failure.lock() = Some(Errno::NOSPC);
+    let overwrite = [write(0, 2, 4096)];
+    let refusal = process.component.apply(&overwrite).await;
+    assert!(matches!(refusal, Err(Error::Full)));
+    process.run(&[Action::SetLength(4096), SYNC]).await;
+    assert_eq!(process.store.faults(), 0);
+    (process.store.set_manifest(Manifest::default()).await).unwrap();
+    process.run(&overwrite).await;
+}
+
+#[tokio::test]
 async fn a_full_disk_refuses_growth_but_not_overwrites_or_cuts() {
     let disk = MemoryDisk::default();
     let process = Process::sealed(&disk, 240 << 10).await;
