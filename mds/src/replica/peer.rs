@@ -1,6 +1,6 @@
 //! The gRPC service through which the other metadata servers reach this replica.
 
-use std::sync::Arc;
+use std::{io, sync::Arc};
 
 use protobuf::Message as _;
 use raft::eraftpb::Message;
@@ -80,7 +80,15 @@ impl Peer for Replica {
             .await?;
         }
         let open = move || Reader::verify(file.clone()).and_then(|_| Reader::open(file));
-        let snapshot = self.env.blocking(open).await?;
+        let snapshot = match self.env.blocking(open).await {
+            // No later snapshot would do better, so the server stops and says why.
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => {
+                let refusal = Status::unimplemented(error.to_string());
+                let _ = self.inbox.send(Box::new(move |_| Err(error))).await;
+                return Err(refusal);
+            }
+            other => other?,
+        };
         self.tell(move |driver| driver.offer_snapshot(&postmark, first.term, snapshot))
             .await?;
         // The driver runs nothing else until it has installed the snapshot.

@@ -117,8 +117,8 @@ fn from_survivor(storage: &Storage, stored: Stored, now: u64) -> Result<Restored
     } else if !mark.installed {
         damage.get_or_insert_with(|| "the log does not reach the store".to_owned());
     }
-    let changes = batch::changes(&changes);
-    let restored = secede(storage, mark, &stored.roster, last, changes, now)?;
+    let roster = batch::roster(&changes).map_or(Ok(stored.roster), |row| roster::decode(row))?;
+    let restored = secede(storage, mark, &roster, last, batch::changes(&changes), now)?;
     Ok(Restored { damage, ..restored })
 }
 

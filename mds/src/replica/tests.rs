@@ -17,12 +17,12 @@ use weft_proto::{
 };
 
 use super::{
-    Deposed, Leader, Ticket, inspect_backup,
+    Deposed, Fault, Leader, Ticket, batch, inspect_backup,
     ledger::Tenure,
-    log::Point,
+    log::{Point, entry},
     mark::{Mark, Stored},
     memory::Memory,
-    restore, roster,
+    recover, restore, roster,
     rows::Rows,
     snapshot,
     storage::{Disk, File, Limits, Store},
@@ -236,7 +236,7 @@ fn backup_in(disk: &Memory, format: u32) -> Arc<dyn File> {
     let rows = iter::once(roster::row(&roster)).chain((0..10).map(row));
     let mark = Mark::new(1).installing(&roster, Point { index: 40, term: 3 });
     let _ = mark.write(disk, false, rows.map(Ok));
-    let image = super::storage::Store::read(disk).unwrap();
+    let image = Store::read(disk).unwrap();
     snapshot::dump(
         Stored {
             image,
@@ -255,10 +255,29 @@ fn rows_of_a_newer_format_are_refused_in_a_store_and_in_a_backup() {
     let backup = backup_in(&disk, 2);
     for error in [Stored::read(&disk).err(), inspect_backup(backup).err()] {
         assert_eq!(
-            super::Fault::from(error.unwrap()).to_string(),
+            Fault::from(error.unwrap()).to_string(),
             "the cluster has format 2, newer than format 1 of this program; upgrade weft"
         );
     }
+}
+
+#[test]
+fn a_survivor_whose_log_raises_the_format_is_not_restored() {
+    let disk = Memory::default();
+    backup_in(&disk, 1);
+    let (storage, stored) = (
+        disk.storage(Limits::default()),
+        Stored::read(&disk).unwrap(),
+    );
+    let mut stored = stored.unwrap();
+    let (mut log, mut writer) = recover::resume_log(&storage, &stored).unwrap();
+    stored.roster.format = 2;
+    let (key, row) = roster::row(&stored.roster);
+    let raise = batch::encode(&[(RowKey::from_slice(&key), row)].into());
+    log.append(entry(Point { index: 41, term: 3 }, true, raise));
+    writer.append(log.take_frame()).unwrap();
+    let fault = restore(&storage, None, 9, time(1)).unwrap_err();
+    assert!(matches!(fault, Fault::Newer(_)), "{fault}");
 }
 
 #[test]
