@@ -170,7 +170,7 @@ async fn check(node: &Node) -> Client {
     assert_eq!(hole, Bytes::from_static(&[0; 4]));
     file.close().await.unwrap();
     admin(node, "status --wait 2min");
-    admin(node, "fsck");
+    assert_has(&ask("fsck --json"), json!({"repaired": [], "orphans": []}));
     client
 }
 
@@ -194,9 +194,14 @@ async fn record(archive: &Path) {
     run(tar.args(["up", "backup"]).current_dir(scratch(&node))).ok();
 }
 
-async fn open(archive: &Path) {
-    let mut node = node();
+fn unpack(archive: &Path) -> Node {
+    let node = node();
     run((Command::new("tar").arg("-xf").arg(archive)).current_dir(scratch(&node))).ok();
+    node
+}
+
+async fn open(archive: &Path) {
+    let mut node = unpack(archive);
     start(&mut node);
     let client = check(&node).await;
     let late = client.open(client.root(), "late", Open::WRITE).await;
@@ -204,7 +209,7 @@ async fn open(archive: &Path) {
     let holder = holder.unwrap().expect("the lock is held");
     assert_eq!((holder.offset, holder.length), (5, 6));
 
-    node.terminate();
+    let mut node = unpack(archive);
     fs::remove_dir_all(node.dir.join("mds-1")).unwrap();
     admin(&node, "restore backup --dir up/mds-1");
     start(&mut node);
