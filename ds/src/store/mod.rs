@@ -357,16 +357,15 @@ impl Store {
 
     /// Gives the time that the disk took. A busy machine's wait for a thread earns no rest.
     async fn measure_group(&self, group: GroupId) -> Duration {
-        let Volume { env, disk, .. } = &*self.volume;
-        let (clock, disk) = (env.clone(), disk.clone());
-        let work = move || {
-            let started = clock.uptime();
-            (disk.used_bytes(group), clock.uptime() - started)
-        };
+        let clock = self.volume.env.clone();
         self.sizes.lock().measuring = Some(group);
-        let (measured, took) = env.blocking(work).await;
+        let timed = self.on_disk(move |disk| {
+            let started = clock.uptime();
+            Ok((disk.used_bytes(group).ok(), clock.uptime() - started))
+        });
+        let (measured, took) = timed.await.unwrap_or_default();
         let mut sizes = self.sizes.lock();
-        if let (Some(group), Ok(bytes)) = (sizes.measuring.take(), measured) {
+        if let (Some(group), Some(bytes)) = (sizes.measuring.take(), measured) {
             sizes.known.insert(group, bytes);
         }
         took
