@@ -3,7 +3,7 @@
 use std::fs;
 
 use tokio::{runtime::Handle, task::block_in_place};
-use weft_client::Compound;
+use weft_client::{Compound, Session};
 use weft_harness::{Cluster, Dataset, Node, wait_until};
 use weft_proto::nfs4::{Stable, Stateid, Status, share};
 
@@ -89,19 +89,22 @@ fn a_stale_copy_waits_for_the_current_one() {
     data.check();
 }
 
-/// The old primary wakes while the leader is frozen, so it can reach only its client and its peer.
-#[tokio::test(flavor = "multi_thread")]
-async fn a_deposed_primary_neither_serves_old_data_nor_takes_a_write() {
-    let mut cluster = Cluster::of(1, 2).copies(2).start();
+/// A file that holds "old" on two data servers, and which of them is its primary.
+async fn old_on_two_copies() -> (Cluster, Session, Direct, usize) {
+    let cluster = Cluster::of(1, 2).copies(2).start();
     let mds = session(&cluster).await;
     let file = Direct::open(&mds, "file", share::BOTH).await;
     assert_eq!(file.write(file.open, "old").await, Status::Ok);
+    let is_primary = |ds: &Node| ds.ip() == file.server.ip();
+    let primary = cluster.ds.iter().position(is_primary).unwrap();
+    (cluster, mds, file, primary)
+}
+
+/// The old primary wakes while the leader is frozen, so it can reach only its client and its peer.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_deposed_primary_neither_serves_old_data_nor_takes_a_write() {
+    let (mut cluster, mds, file, old) = old_on_two_copies().await;
     assert_eq!(file.read(file.open).await, Status::Ok);
-    let old = cluster
-        .ds
-        .iter()
-        .position(|ds| ds.ip() == file.server.ip())
-        .unwrap();
     cluster.ds[old].pause();
     wait_down(&cluster, 1);
     let write = Compound::at(&file.fh).write(Stateid::ANONYMOUS, 0, Stable::FileSync, "new");
@@ -121,12 +124,7 @@ async fn a_deposed_primary_neither_serves_old_data_nor_takes_a_write() {
 /// A restore would take the stale copy for a current one.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_survivor_that_cannot_record_its_promotion_serves_reads_and_takes_no_write() {
-    let mut cluster = Cluster::of(1, 2).copies(2).start();
-    let mds = session(&cluster).await;
-    let file = Direct::open(&mds, "file", share::BOTH).await;
-    assert_eq!(file.write(file.open, "old").await, Status::Ok);
-    let is_primary = |ds: &Node| ds.ip() == file.server.ip();
-    let old = cluster.ds.iter().position(is_primary).unwrap();
+    let (mut cluster, mds, file, old) = old_on_two_copies().await;
     let obstacle = cluster.ds[1 - old].dir.join("identity.new");
     wait_until("the draft's name", || fs::create_dir(&obstacle).is_ok());
     cluster.ds[old].terminate();
