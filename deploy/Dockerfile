@@ -5,8 +5,8 @@ FROM $BUILDER AS build
 RUN apt-get update && apt-get install -y --no-install-recommends libcap2-bin libgssapi-krb5-2
 WORKDIR /src
 COPY . .
-RUN cargo build --locked --release --features kerberos
-RUN deploy/make-rootfs target/release/weft /rootfs
+RUN cargo build --locked --profile dist --features kerberos
+RUN deploy/make-rootfs target/dist/weft /rootfs
 
 FROM scratch
 COPY --from=build /rootfs /
