@@ -245,6 +245,7 @@ impl Core {
             faulty: now < dealings.faulty_until,
             stopping: self.standing.lease.lock().is_given_up,
             version: env!("CARGO_PKG_VERSION").into(),
+            ..HeartbeatRequest::default()
         };
         (request, faults)
     }
@@ -259,6 +260,7 @@ impl Core {
             self.discard(GroupId(group));
         }
         self.repairs.set_rate(reply.repair_bytes_per_second);
+        self.min_copies.store(reply.min_copies, Relaxed);
         let mut dealings = self.standing.dealings.lock();
         dealings.revision = reply.revision;
         if reply.restoring && !dealings.restoring {

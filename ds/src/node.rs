@@ -6,7 +6,7 @@ use std::{
     net::SocketAddr,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -116,6 +116,8 @@ pub(crate) struct Core {
     boot: u64,
     /// How often it has stopped being a group's primary.
     pub demotions: AtomicU64,
+    /// Writes wait while a group has fewer members in sync than this.
+    pub min_copies: AtomicU32,
     channels: Mutex<BTreeMap<String, Channel>>,
 }
 
@@ -239,6 +241,7 @@ impl Node {
             progress: watch::Sender::new(()),
             boot: env.random(),
             demotions: AtomicU64::new(0),
+            min_copies: AtomicU32::new(1),
             channels: Mutex::default(),
         });
         core.start_heartbeats();

@@ -208,6 +208,7 @@ impl Stripe<'_> {
             change_number: glance.summary.change_number,
             durable: glance.committed,
             allocated_bytes: self.component.allocated_bytes(),
+            version: None,
         });
         self.primary.confirm().map(|()| report)
     }

@@ -10,7 +10,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use parking_lot::Mutex;
 use prost::Message;
+
+use crate::format::Format;
 
 const IDENTITY: &str = "identity";
 const IDENTITY_DRAFT: &str = "identity.new";
@@ -70,12 +73,16 @@ pub struct DataDir {
     /// Holds the lock.
     handle: File,
     role: Role,
-    format: u32,
+    /// The newest format that the caller reads.
+    known: u32,
+    /// The one that the directory has. The lock is held while the identity is written.
+    format: Mutex<Format>,
 }
 
 impl DataDir {
-    /// Locks `path`, first making it if need be. `format` is the newest that the caller reads.
-    pub fn open(path: impl Into<PathBuf>, role: Role, format: u32) -> Result<Self, DirError> {
+    /// Locks `path`, first making it if need be. `known` is the newest format that the caller
+    /// reads. A new directory has the first, until its cluster is known to have [a later one](Self::raise).
+    pub fn open(path: impl Into<PathBuf>, role: Role, known: u32) -> Result<Self, DirError> {
         let path = path.into();
         match lock(&path) {
             Ok(handle) => {
@@ -83,7 +90,8 @@ impl DataDir {
                     path,
                     handle,
                     role,
-                    format,
+                    known,
+                    format: Mutex::default(),
                 };
                 dir.claim().map_err(|problem| dir.error(problem))?;
                 Ok(dir)
@@ -96,9 +104,24 @@ impl DataDir {
         &self.path
     }
 
+    pub fn format(&self) -> Format {
+        *self.format.lock()
+    }
+
+    /// Durably labels the directory with a later format, which keeps earlier releases out of it.
+    pub fn raise(&self, to: Format) -> Result<(), DirError> {
+        let mut format = self.format.lock();
+        if to > *format {
+            let (_, body) = self.read().map_err(|problem| self.error(problem))?;
+            (self.write(to, &body)).map_err(|error| self.error(error.into()))?;
+            *format = to;
+        }
+        Ok(())
+    }
+
     /// What [`Self::set_identity`] last stored. A message with no field set counts as none.
     pub fn identity<M: Message + Default>(&self) -> Result<Option<M>, DirError> {
-        let body = self.read().map_err(|problem| self.error(problem))?;
+        let (_, body) = self.read().map_err(|problem| self.error(problem))?;
         let decoded = (!body.is_empty()).then(|| M::decode(&body[..]));
         decoded
             .transpose()
@@ -107,7 +130,7 @@ impl DataDir {
 
     /// Stores the identity, atomically and durably.
     pub fn set_identity(&self, identity: &impl Message) -> Result<(), DirError> {
-        self.write(&identity.encode_to_vec())
+        self.write(*self.format.lock(), &identity.encode_to_vec())
             .map_err(|error| self.error(error.into()))
     }
 
@@ -121,7 +144,7 @@ impl DataDir {
     fn claim(&self) -> Result<(), Problem> {
         match self.read() {
             Err(Problem::Io(error)) if error.kind() == io::ErrorKind::NotFound => {}
-            other => return other.map(drop),
+            other => return other.map(|(format, _)| *self.format.lock() = format),
         }
         for entry in fs::read_dir(&self.path)? {
             let name = entry?.file_name();
@@ -129,10 +152,10 @@ impl DataDir {
                 return Err(Problem::Foreign);
             }
         }
-        Ok(self.write(&[])?)
+        Ok(self.write(Format::FIRST, &[])?)
     }
 
-    fn read(&self) -> Result<Vec<u8>, Problem> {
+    fn read(&self) -> Result<(Format, Vec<u8>), Problem> {
         let content = fs::read(self.path.join(IDENTITY))?;
         let line = content
             .split(|&byte| byte == b'\n')
@@ -147,21 +170,21 @@ impl DataDir {
             return Err(Problem::OtherRole(role.to_owned()));
         }
         let found = found.parse().map_err(|_| Problem::Damaged)?;
-        if found > self.format {
+        if found > self.known {
             return Err(Problem::Newer {
                 found,
-                known: self.format,
+                known: self.known,
             });
         }
         (content.split_last_chunk())
             .filter(|(covered, sum)| crc32c::crc32c(covered).to_be_bytes() == **sum)
             .and_then(|(covered, _)| covered.get(line.len() + 1..))
-            .map(<[u8]>::to_vec)
+            .map(|body| (Format::new(found), body.to_vec()))
             .ok_or(Problem::Damaged)
     }
 
-    fn write(&self, body: &[u8]) -> io::Result<()> {
-        let mut content = format!("weft {} {}\n", self.role.name(), self.format).into_bytes();
+    fn write(&self, format: Format, body: &[u8]) -> io::Result<()> {
+        let mut content = format!("weft {} {format}\n", self.role.name()).into_bytes();
         content.extend(body);
         content.extend(crc32c::crc32c(&content).to_be_bytes());
         let draft = self.path.join(IDENTITY_DRAFT);
@@ -230,10 +253,11 @@ mod tests {
     fn another_role_a_newer_format_and_damage_are_told_apart() {
         let root = tempfile::tempdir().unwrap();
         let path = root.path();
-        DataDir::open(path, Role::Ds, 2)
-            .unwrap()
-            .set_identity(&DsId(7))
-            .unwrap();
+        let dir = DataDir::open(path, Role::Ds, 2).unwrap();
+        dir.set_identity(&DsId(7)).unwrap();
+        dir.raise(Format::new(2)).unwrap();
+        assert_eq!(dir.identity().unwrap(), Some(DsId(7)));
+        drop(dir);
         assert!(matches!(problem(path, Role::Mds, 2), Problem::OtherRole(role) if role == "ds"));
         assert!(matches!(
             problem(path, Role::Ds, 1),

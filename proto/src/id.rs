@@ -69,6 +69,27 @@ pub struct Stamp {
     pub index: LogIndex,
 }
 
+/// Orders the contents that a component has had. The default is below every one that is drawn.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version {
+    pub epoch: Epoch,
+    pub count: u64,
+}
+
+impl From<Version> for crate::control::v1::Version {
+    fn from(Version { epoch, count }: Version) -> Self {
+        let epoch = epoch.0;
+        Self { epoch, count }
+    }
+}
+
+impl From<crate::control::v1::Version> for Version {
+    fn from(crate::control::v1::Version { epoch, count }: crate::control::v1::Version) -> Self {
+        let epoch = Epoch(epoch);
+        Self { epoch, count }
+    }
+}
+
 impl From<Stamp> for crate::control::v1::Stamp {
     fn from(stamp: Stamp) -> Self {
         Self {

@@ -7,6 +7,7 @@
 pub mod control;
 pub mod dir;
 pub mod env;
+pub mod format;
 pub mod handle;
 pub mod http;
 pub mod id;

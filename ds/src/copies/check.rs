@@ -257,7 +257,7 @@ impl Inspection for Services {
     async fn check(&self, request: Request<CheckRequest>) -> Result<Response<CheckReply>, Status> {
         let (core, request) = (&self.0, request.into_inner());
         let reply = core
-            .persist(|| core.detach(core.clone().check(request)))
+            .persist(|| core.detach(core.clone().check(request.clone())))
             .await?;
         Ok(Response::new(reply))
     }

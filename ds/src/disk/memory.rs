@@ -15,6 +15,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use weft_proto::{
     control::v1::DiskSpace,
+    format::Format,
     id::{FileId, GroupId},
 };
 
@@ -36,6 +37,9 @@ struct State {
     failing_syncs: u32,
     syncs: u64,
     manifest: Option<Manifest>,
+    format: Format,
+    pulse: Vec<u8>,
+    durable_pulse: Vec<u8>,
     names: BTreeMap<Key, usize>,
     durable_names: BTreeMap<Key, usize>,
     inodes: Vec<Inode>,
@@ -134,6 +138,7 @@ impl MemoryDisk {
             random.random_bool(odds)
         });
         state.names = state.durable_names.clone();
+        state.pulse = state.durable_pulse.clone();
         for Inode { cached, durable } in &mut state.inodes {
             blend(&mut durable.pages, &cached.pages, || {
                 random.random_bool(odds)
@@ -263,6 +268,28 @@ impl Disk for Attached {
         Ok(())
     }
 
+    fn format(&self) -> Format {
+        self.disk.0.lock().format
+    }
+
+    fn raise_format(&self, format: Format) -> io::Result<()> {
+        self.state()?.format = format;
+        Ok(())
+    }
+
+    fn read_pulse(&self) -> io::Result<Vec<u8>> {
+        Ok(self.state()?.pulse.clone())
+    }
+
+    fn write_pulse(&self, content: &[u8], durably: bool) -> io::Result<()> {
+        let mut state = self.state()?;
+        state.pulse = content.to_vec();
+        if durably {
+            state.durable_pulse = content.to_vec();
+        }
+        Ok(())
+    }
+
     fn open(&self, key: Key) -> io::Result<Option<Arc<dyn File>>> {
         Ok((self.state()?.names.get(&key)).map(|&inode| self.file(key, inode)))
     }
@@ -309,6 +336,7 @@ impl Disk for Attached {
             free_bytes,
             available_bytes: free_bytes,
             file_system: state.manifest.as_ref().map_or(0, |manifest| manifest.ds),
+            ..DiskSpace::default()
         })
     }
 

@@ -11,6 +11,7 @@ pub use memory::MemoryDisk;
 pub(crate) use real::RealDisk;
 use weft_proto::{
     control::v1::{ComponentName, DiskSpace, ReplicaGroup},
+    format::Format,
     id::{FileId, GroupId},
 };
 
@@ -59,6 +60,14 @@ pub(crate) trait Disk: Send + Sync {
     fn manifest(&self) -> io::Result<Option<Manifest>>;
     /// Atomic and durable.
     fn set_manifest(&self, manifest: &Manifest) -> io::Result<()>;
+    /// The directory's format. Does not wait for the disk, but for a change of the manifest.
+    fn format(&self) -> Format;
+    /// Atomic and durable.
+    fn raise_format(&self, format: Format) -> io::Result<()>;
+    /// What the pulse file has on the medium. Empty if there is no such file.
+    fn read_pulse(&self) -> io::Result<Vec<u8>>;
+    /// Overwrites the start of the pulse file, first making it if need be. One sector is atomic.
+    fn write_pulse(&self, content: &[u8], durably: bool) -> io::Result<()>;
     fn open(&self, key: Key) -> io::Result<Option<Arc<dyn File>>>;
     /// Opens a file, first making it if need be.
     fn create(&self, key: Key) -> io::Result<Arc<dyn File>>;

@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, OpenOptions},
-    io::{self, ErrorKind, IoSliceMut},
+    io::{self, ErrorKind, IoSliceMut, Read},
     num::NonZeroU64,
     ops::Range,
     os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
@@ -18,7 +18,8 @@ use rustix::{
 };
 use weft_proto::{
     control::v1::DiskSpace,
-    dir::{DataDir, Problem},
+    dir::{DataDir, DirError, Problem},
+    format::Format,
     id::{FileId, GroupId},
 };
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -27,6 +28,8 @@ use super::{
     COPY_BYTES_MAX, Disk, File, Key, Manifest, Name, Stat, map::Mappings, read_copy, zeros,
 };
 
+const PULSE: &str = "pulse";
+const PULSE_BYTES_MAX: u64 = 4096;
 /// With four mappings each, this stays well under the kernel's default limit of 65,530.
 const OPEN_FILES_MAX: u64 = 8192;
 /// ext4, XFS and Btrfs: syncing a new file also makes its name durable.
@@ -119,6 +122,13 @@ fn raise_file_limit() -> u64 {
     (rustix::process::getrlimit(Resource::Nofile).current).unwrap_or(u64::MAX)
 }
 
+fn cause(error: DirError) -> io::Error {
+    match error.problem {
+        Problem::Io(error) => error,
+        _ => io::Error::other(error),
+    }
+}
+
 fn found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -132,10 +142,32 @@ impl Disk for RealDisk {
     }
 
     fn set_manifest(&self, manifest: &Manifest) -> io::Result<()> {
-        (self.dir.set_identity(manifest)).map_err(|error| match error.problem {
-            Problem::Io(error) => error,
-            _ => io::Error::other(error),
-        })
+        (self.dir.set_identity(manifest)).map_err(cause)
+    }
+
+    fn format(&self) -> Format {
+        self.dir.format()
+    }
+
+    fn raise_format(&self, format: Format) -> io::Result<()> {
+        self.dir.raise(format).map_err(cause)
+    }
+
+    fn read_pulse(&self) -> io::Result<Vec<u8>> {
+        let mut content = Vec::new();
+        if let Some(file) = found(fs::File::open(self.dir.path().join(PULSE)))? {
+            let _ = rustix::fs::fadvise(&file, 0, None, Advice::DontNeed);
+            file.take(PULSE_BYTES_MAX).read_to_end(&mut content)?;
+        }
+        Ok(content)
+    }
+
+    fn write_pulse(&self, content: &[u8], durably: bool) -> io::Result<()> {
+        let mut options = OpenOptions::new();
+        options.write(true).create(true).mode(0o600);
+        let file = options.open(self.dir.path().join(PULSE))?;
+        file.write_all_at(content, 0)?;
+        if durably { file.sync_data() } else { Ok(()) }
     }
 
     fn open(&self, key: Key) -> io::Result<Option<Arc<dyn File>>> {
@@ -181,11 +213,12 @@ impl Disk for RealDisk {
 
     fn space(&self) -> io::Result<DiskSpace> {
         let stat = rustix::fs::fstatvfs(&self.handle)?;
-        let has_inodes = stat.f_files == 0 || stat.f_favail > 0;
         Ok(DiskSpace {
             total_bytes: stat.f_blocks.saturating_mul(stat.f_frsize),
             free_bytes: stat.f_bfree.saturating_mul(stat.f_frsize),
-            available_bytes: stat.f_bavail.saturating_mul(stat.f_frsize) * u64::from(has_inodes),
+            available_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
+            total_inodes: stat.f_files,
+            available_inodes: stat.f_favail,
             file_system: self.file_system,
         })
     }
@@ -329,10 +362,7 @@ impl File for RealFile {
 
 #[cfg(test)]
 mod tests {
-    use std::{
-        io::{Read, Write},
-        os::unix::net::UnixStream,
-    };
+    use std::{io::Write, os::unix::net::UnixStream};
 
     use weft_proto::dir::Role;
 

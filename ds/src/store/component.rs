@@ -385,7 +385,9 @@ impl Component {
                 file: Some(file), ..
             } => (file.clone(), state.changes, !state.has_durable_name),
         };
-        if let Err(error) = file.sync(with_name) {
+        let outcome = file.sync(with_name);
+        self.volume.tally.syncs.fetch_add(1, Ordering::Relaxed);
+        if let Err(error) = outcome {
             self.volume.fault(self.key, &error);
             file.forget(0..i64::MAX as u64);
             let mut state = self.state.lock();
@@ -459,6 +461,7 @@ impl Component {
 
     fn note_change(&self, state: &mut State) {
         state.changes += 1;
+        self.volume.tally.changes.fetch_add(1, Ordering::Relaxed);
         let now = self.volume.seconds();
         if std::mem::replace(&mut state.changed_at, now) != now {
             self.volume.note_group(self.key.group);

@@ -16,7 +16,7 @@ use std::{
     pin::pin,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -29,7 +29,7 @@ use tokio::{
     sync::Notify,
     time::{sleep, timeout},
 };
-use weft_proto::{control::v1::DiskSpace, env::Env, id::GroupId};
+use weft_proto::{control::v1::DiskSpace, env::Env, format::Format, id::GroupId};
 
 use crate::{
     disk::{Disk, Key, Manifest, Name},
@@ -57,7 +57,9 @@ pub(crate) struct Volume {
     /// A coarse clock, which starts above zero.
     seconds: AtomicU64,
     write_counter: AtomicU64,
+    format: AtomicU32,
     faults: AtomicU64,
+    tally: Tally,
     on_fault: Arc<Notify>,
     /// An estimate, lowered by writes between looks at the disk.
     available_bytes: AtomicU64,
@@ -67,7 +69,24 @@ pub(crate) struct Volume {
     manifest_failure: Mutex<Option<Errno>>,
 }
 
+/// Counts since the server started.
+#[derive(Default)]
+pub(crate) struct Tally {
+    /// Changes to the content of components.
+    pub changes: AtomicU64,
+    /// Syncs that have ended, which show that the disk is not hung.
+    pub syncs: AtomicU64,
+    /// Reads and opens that the disk failed.
+    pub read_errors: AtomicU64,
+    /// Times that stored bytes were not what they should be.
+    pub mismatches: AtomicU64,
+}
+
 impl Volume {
+    fn format(&self) -> Format {
+        Format::new(self.format.load(Relaxed))
+    }
+
     fn seconds(&self) -> u64 {
         self.seconds.load(Relaxed)
     }
@@ -131,6 +150,8 @@ impl Store {
         let store = Arc::new(Self {
             volume: Arc::new(Volume {
                 env: env.clone(),
+                format: AtomicU32::new(disk.format().number()),
+                tally: Tally::default(),
                 disk,
                 seconds: AtomicU64::new(env.uptime().as_secs() + 1),
                 write_counter: AtomicU64::new(env.random()),
@@ -153,6 +174,29 @@ impl Store {
     /// How often the disk has failed to store something. Unstable data may have been lost each time.
     pub fn faults(&self) -> u64 {
         self.volume.faults()
+    }
+
+    /// Counts a failure that was found outside the components, which makes a new incarnation.
+    pub fn count_fault(&self) {
+        self.volume.faults.fetch_add(1, Relaxed);
+        self.volume.on_fault.notify_one();
+    }
+
+    pub fn tally(&self) -> &Tally {
+        &self.volume.tally
+    }
+
+    pub fn format(&self) -> Format {
+        self.volume.format()
+    }
+
+    /// Labels the directory with a later format, and only then begins to write that.
+    pub async fn raise_format(&self, format: Format) -> io::Result<()> {
+        if format > self.format() {
+            self.on_disk(move |disk| disk.raise_format(format)).await?;
+            self.volume.format.fetch_max(format.number(), Relaxed);
+        }
+        Ok(())
     }
 
     pub fn space(&self) -> Option<DiskSpace> {

@@ -158,6 +158,7 @@ impl Content {
             recorded: self.recorded.0,
             change_number: self.change_number.0,
             pending: self.pending.iter().map(change).collect(),
+            versions: Vec::new(),
         }
     }
 }

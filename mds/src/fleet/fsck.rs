@@ -259,6 +259,7 @@ impl Check<'_> {
             after: None,
             verify: !self.request.quick,
             paced: self.scrub_since.is_some(),
+            ..CheckRequest::default()
         };
         let (mut damaged, mut failures) = (BTreeSet::new(), 0);
         loop {
@@ -266,7 +267,8 @@ impl Check<'_> {
             let Some(server) = fleet.leader.run(|txn| primary(txn, group)).await? else {
                 return Ok(Ok(()));
             };
-            let call = |mut client: InspectionClient<_>| async move { client.check(request).await };
+            let asked = request.clone();
+            let call = |mut client: InspectionClient<_>| async move { client.check(asked).await };
             let reply = match fleet.inspect(&server, call).await {
                 Ok(reply) => reply,
                 Err(why) if failures + 1 >= tries => return Ok(Err(why)),

@@ -26,9 +26,10 @@ impl Fleet {
         request: HeartbeatRequest,
     ) -> Result<HeartbeatReply, Status> {
         let (id, known_revision) = (DsId(request.ds), request.revision);
-        let ((reply, topology, mds), ticket) = self.leader.transact(|txn| {
+        let ((reply, topology, mds, format), ticket) = self.leader.transact(|txn| {
             let reply = self.edit(txn, |edit| self.hear(edit, request));
-            (reply, self.topology(txn), crate::replica::addresses(txn))
+            let (mds, format) = (crate::replica::addresses(txn), crate::replica::format(txn));
+            (reply, self.topology(txn), mds, format)
         })?;
         self.heard.send_replace(());
         ticket.await?;
@@ -36,6 +37,7 @@ impl Fleet {
         Ok(HeartbeatReply {
             revision,
             mds,
+            format: format.number(),
             assignment: (revision != known_revision).then(|| assignment(&topology, id)),
             ..reply?
         })
@@ -166,6 +168,7 @@ fn assignment(topology: &Topology, id: DsId) -> Assignment {
             control_address: server.control_address.clone(),
             incarnation: server.incarnation,
             up: server.up,
+            rollbacks: 0,
         })
     };
     Assignment {

@@ -212,6 +212,7 @@ fn found_group(edit: &mut Edit, first: DsId, copies: u32, usable: &[DsId], turn:
         ds: ds.0,
         in_sync: true,
         leaving: false,
+        eligible: false,
     };
     edit.put_group(ReplicaGroup {
         id: id.0,

@@ -173,6 +173,7 @@ impl<'a> Planner<'a> {
             ds: id.0,
             in_sync: true,
             leaving: false,
+            eligible: false,
         };
         group.members.insert(0, member);
         group.primary = id.0;
@@ -322,6 +323,7 @@ impl<'a> Planner<'a> {
             ds: id.0,
             in_sync: false,
             leaving: false,
+            eligible: false,
         };
         (group.members).insert(place.unwrap_or(group.members.len()), member);
         self.count(group, id);

@@ -107,6 +107,7 @@ impl Survey<'_> {
             groups: self.topology.groups_of(id).count() as u32,
             silent_milliseconds: (self.roster.silence(id, self.now))
                 .map(|it| it.as_millis() as u64),
+            format: report.map_or(0, |it| it.format.max(1)),
         }
     }
 

@@ -77,6 +77,7 @@ impl Site {
             free_bytes: total_bytes,
             available_bytes: total_bytes,
             file_system: ds,
+            ..DiskSpace::default()
         };
         let request = HeartbeatRequest {
             ds,

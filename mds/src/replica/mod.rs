@@ -37,5 +37,5 @@ pub(crate) use handle::{Lead, Replica};
 pub(crate) use leader::{Deposed, Leader, Ticket};
 pub use restore::{Backup, Restored};
 pub(crate) use restore::{inspect_backup, restore};
-pub(crate) use roster::addresses;
+pub(crate) use roster::{addresses, format};
 pub(crate) use snapshot::pieces;

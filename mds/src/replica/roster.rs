@@ -8,7 +8,10 @@ use std::io;
 use bytes::Bytes;
 use prost::Message;
 use raft::eraftpb::{ConfChange, ConfChangeType, ConfState};
-use weft_proto::control::v1::{Member, Roster};
+use weft_proto::{
+    control::v1::{Member, Roster},
+    format::Format,
+};
 
 use super::storage::{check_format, damaged};
 use crate::store::{Table, TableId, Txn};
@@ -17,13 +20,18 @@ pub(super) const TABLE: Table<(), Roster> = Table::new(TableId::Cluster);
 pub(super) const KEY: &[u8] = &[TableId::Cluster as u8];
 /// The format of all replicated rows. A server that rewrites a row drops the fields that it does not
 /// know, so it must not serve a newer one.
-pub(super) const FORMAT: u32 = 1;
+pub(super) const FORMAT: u32 = 2;
 
 /// Makes an entry that changes nothing. A follower stores the commit index only along with
 /// entries, and a change of the roster takes effect there once it is known to be committed.
 pub(super) fn announce(txn: &mut Txn<'_>) {
     const NO_ROWS: Table<u8, ()> = Table::new(TableId::Cluster);
     NO_ROWS.delete(txn, &0);
+}
+
+/// The cluster's format, which says what a transaction may write.
+pub(crate) fn format(txn: &Txn<'_>) -> Format {
+    Format::new(TABLE.get(txn, &()).unwrap_or_default().format)
 }
 
 /// The gRPC address of every metadata server.

@@ -278,6 +278,7 @@ impl Driver {
             },
             reachable: self.is_reachable(member.id),
             lag: self.leader.as_ref().map_or(0, |_| self.lag(member.id)),
+            ..MdsStatus::default()
         };
         membership::Report {
             roster: self.roster.clone(),
