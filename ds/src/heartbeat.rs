@@ -5,6 +5,8 @@
 //! - A reply's groups and era take effect before its lease does.
 //! - A group's record is in the manifest on disk before the server acts on it. If the disk refuses
 //!   the manifest, the server acts but takes no writes.
+//! - The directory takes the cluster's format before the records that came with it. If the disk
+//!   refuses that, only a server that already held groups acts, so that they can still be read.
 
 use std::{
     collections::BTreeMap,
@@ -29,6 +31,7 @@ use weft_proto::{
         self, GrantEra, GroupReport, HeartbeatReply, HeartbeatRequest, heartbeat_reply::Assignment,
         registry_client::RegistryClient,
     },
+    format::Format,
     id::{Epoch, GroupId, Stamp, Term},
 };
 
@@ -75,6 +78,8 @@ struct Dealings {
     drained_era: GrantEra,
     revision: u64,
     restoring: bool,
+    /// The highest that the cluster has had.
+    format: Format,
     faults: u64,
     faulty_until: Duration,
 }
@@ -245,6 +250,7 @@ impl Core {
             faulty: now < dealings.faulty_until,
             stopping: self.standing.lease.lock().is_given_up,
             version: env!("CARGO_PKG_VERSION").into(),
+            format: Format::NEWEST.number(),
             ..HeartbeatRequest::default()
         };
         (request, faults)
@@ -253,6 +259,7 @@ impl Core {
     fn accept(self: &Arc<Self>, reply: HeartbeatReply, asked: Duration, faults: u64) -> Result<()> {
         let era = reply.era.unwrap_or_default();
         self.see_term(Term(era.term))?;
+        self.see_format(Format::new(reply.format));
         if let Some(assignment) = &reply.assignment {
             self.assign(assignment, reply.cluster);
         }
@@ -279,6 +286,14 @@ impl Core {
         lease.end = asked + Duration::from_millis(reply.lease_milliseconds.into());
         lease.faults = faults;
         Ok(())
+    }
+
+    fn see_format(&self, format: Format) {
+        let (format, mut dealings) = (format.min(Format::NEWEST), self.standing.dealings.lock());
+        if format > dealings.format {
+            dealings.format = format;
+            self.standing.manifest_changed.notify_one();
+        }
     }
 
     /// Tells the leader once the I/O under the grants of earlier eras has ended.
@@ -319,13 +334,26 @@ impl Core {
     /// Keeps the manifest on disk up to date, apart from the heartbeats, which must not wait.
     async fn store_manifests(self: Arc<Self>) {
         let mut stored = Some(self.standing.manifest.lock().clone());
+        let mut has_served = stored.as_ref().is_some_and(|it| !it.groups.is_empty());
+        let mut has_format = true;
         loop {
             let changed = self.standing.manifest_changed.notified();
-            match stored {
-                Some(_) => changed.await,
-                None => drop(timeout(INTERVAL, changed).await),
+            if stored.is_some() && has_format {
+                changed.await;
+            } else {
+                let _ = timeout(INTERVAL, changed).await;
             }
             let manifest = self.standing.manifest.lock().clone();
+            let format = self.standing.dealings.lock().format;
+            let raised = self.store.raise_format(format).await;
+            if let (Err(error), true) = (&raised, has_format) {
+                tracing::error!("cannot label the directory with format {format}: {error}");
+            }
+            has_format = raised.is_ok();
+            if !has_format && !has_served {
+                continue;
+            }
+            has_served |= !manifest.groups.is_empty();
             if stored.as_ref() != Some(&manifest) {
                 let outcome = self.store.set_manifest(manifest.clone()).await;
                 if let (Err(error), Some(_)) = (&outcome, &stored) {

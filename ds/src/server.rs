@@ -16,6 +16,7 @@ use weft_proto::{
     control::{self, Secret},
     dir::{DataDir, DirError, Problem, Role},
     env::{Env, System},
+    format::Format,
     http,
     net::{self, Accepted, Address, AddressError, BindError},
     rpc::{Endpoints, Protection},
@@ -26,8 +27,6 @@ use crate::{
     node::{Node, Options},
 };
 
-/// The version of a data server's directory and of everything in it.
-const FORMAT: u32 = 1;
 /// A name may take this long to appear, as a new pod's does.
 const RESOLVE_PATIENCE: Duration = Duration::from_secs(20);
 const RESOLVE_RETRY: Duration = Duration::from_millis(500);
@@ -106,7 +105,7 @@ impl Server {
             path: config.dir.clone(),
             problem: Problem::Io(error),
         };
-        let dir = DataDir::open(path, Role::Ds, FORMAT)?;
+        let dir = DataDir::open(path, Role::Ds, Format::NEWEST.number())?;
         dir.identity::<Manifest>()?;
         let bind = |port, flag| {
             let listener = net::bind(SocketAddr::new(config.listen, port), flag)?;
