@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use weft_proto::{
     control::v1,
-    id::{ChangeNumber, FileId, Generation, GroupId},
+    id::{ChangeNumber, FileId, Generation, GroupId, Version},
 };
 
 use super::Stripes;
@@ -68,6 +68,9 @@ pub(crate) struct Content {
     /// The stripes whose every copy is lost. They have nothing to report until they are emptied.
     #[prost(message, required, tag = "9")]
     pub(crate) given_up: Stripes,
+    /// Empty, or for each stripe index the version below which a copy is stale.
+    #[prost(message, repeated, tag = "10")]
+    versions: Vec<v1::Version>,
 }
 
 impl Content {
@@ -140,6 +143,21 @@ impl Content {
             .map_or(0, |part| part.allocated_bytes)
     }
 
+    pub(super) fn version(&self, stripe: u32) -> Version {
+        let recorded = self.versions.get(stripe as usize);
+        recorded.copied().unwrap_or_default().into()
+    }
+
+    /// Gives whether the recorded version rose. Format 1 has only the lowest, which is not stored.
+    pub(super) fn raise_version(&mut self, stripe: u32, version: Version) -> bool {
+        let rises = self.all().contains(stripe) && version > self.version(stripe);
+        if rises {
+            (self.versions).resize(self.groups.len(), v1::Version::default());
+            self.versions[stripe as usize] = version.into();
+        }
+        rises
+    }
+
     pub(crate) fn is_busy(&self) -> bool {
         !self.unsettled.is_empty() || !self.pending.is_empty()
     }
@@ -158,7 +176,7 @@ impl Content {
             recorded: self.recorded.0,
             change_number: self.change_number.0,
             pending: self.pending.iter().map(change).collect(),
-            versions: Vec::new(),
+            versions: self.versions.clone(),
         }
     }
 }
@@ -234,6 +252,7 @@ pub(crate) fn merge(inode: &mut Inode, reports: &[v1::StripeReport], now: Moment
             }
         }
         content.given_up = content.given_up - Stripes::one(stripe);
+        content.raise_version(stripe, report.version.unwrap_or_default().into());
         if report.durable {
             content.recorded |= Stripes::one(stripe);
         }
@@ -244,6 +263,25 @@ pub(crate) fn merge(inode: &mut Inode, reports: &[v1::StripeReport], now: Moment
         inode.note_modified(now);
     }
     true
+}
+
+/// Records a version that a check of `group` found on every copy in sync.
+pub(crate) fn record_version(
+    txn: &mut Txn<'_>,
+    group: GroupId,
+    name: v1::ComponentName,
+    version: Version,
+) {
+    let Some(mut inode) = INODES.get(txn, &FileId(name.file)) else {
+        return;
+    };
+    let rose = inode.content.as_mut().is_some_and(|content| {
+        content.groups.get(name.stripe as usize) == Some(&group)
+            && content.raise_version(name.stripe, version)
+    });
+    if rose {
+        store(txn, &inode);
+    }
 }
 
 /// Whether the file may have data in any of `groups`. With `for_good`, those stripes are recorded
@@ -343,6 +381,23 @@ mod tests {
         assert_eq!((inode.size, inode.modified.seconds), (2000, 10));
         merge(&mut inode, &report(2000, 2, 0), at(30));
         assert_eq!((inode.size, inode.modified.seconds), (2000, 30));
+    }
+
+    #[test]
+    fn the_highest_version_is_kept_and_moves_no_time() {
+        let mut inode = file();
+        merge(&mut inode, &report(2000, 1, 0), at(10));
+        let versions = |inode: &Inode| inode.content.as_ref().unwrap().facts(FileId(9), 0).versions;
+        assert_eq!(versions(&inode), []);
+        let (change, version) = (inode.change, |epoch, count| v1::Version { epoch, count });
+        for (epoch, count) in [(3, 9), (4, 1), (3, 12)] {
+            let mut reports = report(2000, 1, 0);
+            reports[0].version = Some(version(epoch, count));
+            merge(&mut inode, &reports, at(20));
+        }
+        let kept = [version(0, 0), version(4, 1), version(0, 0)];
+        assert_eq!(versions(&inode), kept);
+        assert_eq!((inode.change, inode.modified.seconds), (change, 10));
     }
 
     #[test]

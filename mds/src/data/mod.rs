@@ -10,6 +10,6 @@ mod exposure;
 pub(crate) mod removal;
 mod stripes;
 
-pub(crate) use content::{BUSY, Content, cut, facts, files, lose, merge, store};
+pub(crate) use content::{BUSY, Content, cut, facts, files, lose, merge, record_version, store};
 pub(crate) use exposure::{Exposure, WriteInFlight};
 pub(crate) use stripes::Stripes;

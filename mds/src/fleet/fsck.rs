@@ -297,6 +297,15 @@ impl Check<'_> {
         server: &Primary,
         reply: &CheckReply,
     ) -> Result<(), Status> {
+        for versions in reply.versions.chunks(FILES_PER_STEP) {
+            self.fleet.leader.room().await;
+            let step = self.fleet.leader.run(|txn| {
+                for (name, version) in versions.iter().filter_map(|it| it.name.zip(it.version)) {
+                    data::record_version(txn, group, name, version.into());
+                }
+            });
+            step.await?;
+        }
         for (kind, names) in [
             (Kind::Damaged, &reply.damaged),
             (Kind::Repaired, &reply.repaired),

@@ -8,6 +8,7 @@ use weft_proto::{
         GrantEra, HeartbeatReply, HeartbeatRequest, ReplicaGroup,
         heartbeat_reply::{Assignment, Peer},
     },
+    format::Format,
     id::{DsId, GroupId},
 };
 
@@ -138,9 +139,10 @@ fn register(edit: &mut Edit, request: &HeartbeatRequest) {
             if edit.groups_of(id).any(|group| group.primary == id.0) {
                 edit.raise_verifier();
             }
-            // New epochs void whatever was reported by, or about, the incarnation before.
+            // New epochs void whatever was reported by, or about, the incarnation before. They
+            // also keep versions rising, since a process counts them from the start.
             for group in edit.snapshot().groups_of(id) {
-                if group.members.len() > 1 {
+                if group.members.len() > 1 || edit.format >= Format::CHECKED {
                     edit.put_group(group.clone());
                 }
             }

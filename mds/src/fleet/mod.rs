@@ -282,7 +282,8 @@ impl Fleet {
 
     /// Changes the tables inside `txn`.
     fn edit<R>(&self, txn: &mut Txn<'_>, work: impl FnOnce(&mut Edit) -> R) -> R {
-        let mut edit = Edit::new(self.topology(txn), self.leader.generation());
+        let format = crate::replica::format(txn);
+        let mut edit = Edit::new(self.topology(txn), self.leader.generation(), format);
         let result = work(&mut edit);
         if edit.announce {
             self.unannounced.store(true, Ordering::Relaxed);

@@ -12,6 +12,7 @@ use std::{
 use weft_proto::{
     control::v1::ReplicaGroup,
     env::Env,
+    format::Format,
     id::{DsId, Generation, GroupId},
 };
 
@@ -142,6 +143,8 @@ impl Topology {
 pub(super) struct Edit {
     topology: Arc<Topology>,
     pub(super) generation: Generation,
+    /// The cluster's, which says what may be stored.
+    pub(super) format: Format,
     servers: BTreeSet<DsId>,
     groups: BTreeSet<GroupId>,
     changed: bool,
@@ -158,10 +161,11 @@ impl Deref for Edit {
 }
 
 impl Edit {
-    pub(super) fn new(topology: Arc<Topology>, generation: Generation) -> Self {
+    pub(super) fn new(topology: Arc<Topology>, generation: Generation, format: Format) -> Self {
         Self {
             topology,
             generation,
+            format,
             servers: BTreeSet::new(),
             groups: BTreeSet::new(),
             changed: false,
