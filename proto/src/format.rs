@@ -20,7 +20,7 @@ impl Format {
         Self(number.max(1))
     }
 
-    pub fn number(self) -> u32 {
+    pub const fn number(self) -> u32 {
         self.0
     }
 }

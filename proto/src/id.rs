@@ -63,11 +63,33 @@ impl Generation {
 }
 
 /// A point in the metadata's history. A later stamp reflects all that an earlier one does.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Stamp {
     pub term: Term,
     pub index: LogIndex,
+    /// An entry that no later leader can lack, unlike `index`. It plays no part in the order.
+    pub committed: LogIndex,
 }
+
+impl Ord for Stamp {
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        (self.term, self.index).cmp(&(other.term, other.index))
+    }
+}
+
+impl PartialOrd for Stamp {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Stamp {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Stamp {}
 
 /// Orders the contents that a component has had. The default is below every one that is drawn.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -95,6 +117,7 @@ impl From<Stamp> for crate::control::v1::Stamp {
         Self {
             term: stamp.term.0,
             index: stamp.index.0,
+            committed: stamp.committed.0,
         }
     }
 }
@@ -104,6 +127,7 @@ impl From<crate::control::v1::Stamp> for Stamp {
         Self {
             term: Term(stamp.term),
             index: LogIndex(stamp.index),
+            committed: LogIndex(stamp.committed),
         }
     }
 }

@@ -19,6 +19,7 @@ mod status;
 mod storage;
 mod striping;
 mod up;
+mod upgrade;
 
 use std::io;
 
@@ -61,6 +62,7 @@ verbs! {
     Layout => striping::layout,
     TransferLeader => members::transfer,
     RemoveMds => members::remove,
+    Upgrade => upgrade,
     Backup => backup,
     Restore => restore,
     Ls => files::ls,

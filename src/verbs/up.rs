@@ -13,6 +13,7 @@ use futures_util::future::{join_all, pending, select_all};
 use weft_proto::{
     control::Secret,
     dir::{DataDir, Role},
+    format::Format,
     net::{Address, port},
 };
 
@@ -21,6 +22,7 @@ use crate::{
     server::{self, Policy, Signals},
 };
 
+/// The format of the directory's own files. Each server's directory in it has a label of its own.
 const FORMAT: u32 = 1;
 const DEFAULT_COPIES: u32 = 1;
 const DEFAULT_SHAPE: Shape = Shape {
@@ -105,6 +107,7 @@ pub async fn run(args: Args) -> Result<()> {
             shape,
             given.is_none(),
             servers.mds[0].has_portmapper(),
+            servers.mds[0].format().await,
         );
         servers.watch().await
     };
@@ -186,6 +189,7 @@ impl Args {
         shape: Shape,
         own_secret: bool,
         portmapper: bool,
+        format: Option<Format>,
     ) -> Result<()> {
         let host = match &grpc.host {
             host if host.contains(':') => format!("[{host}]"),
@@ -195,16 +199,16 @@ impl Args {
             port::MDS_NFS => String::new(),
             port => format!(" -o port={port}"),
         };
-        let mut status = String::from("weft status");
+        let mut flags = String::new();
         if grpc.port != port::MDS_GRPC {
-            status += &format!(" --mds {grpc}");
+            flags += &format!(" --mds {grpc}");
         } else if host != "127.0.0.1" {
-            status += &format!(" --mds {}", grpc.host);
+            flags += &format!(" --mds {}", grpc.host);
         }
         let own_file = (own_secret && self.dir != Path::new(secret::UP_DIR))
             .then(|| self.dir.join(secret::UP_FILE));
         if let Some(file) = own_file.as_ref().or(self.secret.secret_file.as_ref()) {
-            status += &format!(" --secret-file {}", shell_word(&file.to_string_lossy()));
+            flags += &format!(" --secret-file {}", shell_word(&file.to_string_lossy()));
         }
 
         let Shape {
@@ -219,7 +223,15 @@ impl Args {
             let options = format!("vers=3,tcp,port={port},mountport={port},nolock");
             outln!("  For NFSv3: sudo mount -t nfs -o {options} {host}:/ /mnt")?;
         }
-        outln!("  Check it:  {status}")?;
+        outln!("  Check it:  weft status{flags}")?;
+        if let Some(format) = format.filter(|&format| format < Format::NEWEST) {
+            outln!(
+                "An upgrade from format {format} to {} is pending. It protects against damaged \
+                 disks, and earlier releases cannot run afterwards.",
+                Format::NEWEST
+            )?;
+            outln!("  Finish it: weft upgrade{flags}")?;
+        }
         if self.policy.allow.is_empty() && !self.listen.is_loopback() {
             outln!("Only loopback may mount. To admit a network, add --allow CIDR.")?;
         }

@@ -10,7 +10,10 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
-use weft_proto::dir::DataDir;
+use weft_proto::{
+    dir::{DataDir, Problem},
+    format::Format,
+};
 
 use super::storage::{Changes, Disk, File, Image, Limits, Storage, Store, damaged};
 use crate::store::Visitor;
@@ -33,8 +36,10 @@ pub(crate) fn open_storage(dir: DataDir) -> io::Result<Storage> {
     let database = (Database::builder().set_cache_size(PAGE_CACHE_BYTES))
         .open(path.join(STORE))
         .map_err(explain)?;
+    let dir = Arc::new(dir);
     Ok(Storage {
         disk: Arc::new(Directory {
+            dir: dir.clone(),
             path,
             scratch_name: Mutex::new(()),
         }),
@@ -89,6 +94,7 @@ fn explain(error: impl Into<redb::Error>) -> io::Error {
 }
 
 struct Directory {
+    dir: Arc<DataDir>,
     path: PathBuf,
     /// Held for the moment in which a scratch file has a name.
     scratch_name: Mutex<()>,
@@ -125,6 +131,13 @@ impl Disk for Directory {
         fs::remove_file(path)?;
         Ok(Box::new(file))
     }
+
+    fn label(&self, format: Format) -> io::Result<()> {
+        self.dir.raise(format).map_err(|error| match error.problem {
+            Problem::Io(error) => error,
+            _ => io::Error::other(error),
+        })
+    }
 }
 
 impl File for fs::File {
@@ -147,7 +160,7 @@ impl File for fs::File {
 
 struct Redb {
     database: Database,
-    _lock: DataDir,
+    _lock: Arc<DataDir>,
 }
 
 impl Store for Redb {

@@ -9,9 +9,12 @@ use std::{collections::BTreeSet, io, iter, time::Duration};
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Status};
-use weft_proto::control::{
-    Leaders,
-    v1::{HelloRequest, HelloResponse, JoinRequest, Member, Roster, peer_client::PeerClient},
+use weft_proto::{
+    control::{
+        Leaders,
+        v1::{HelloRequest, HelloResponse, JoinRequest, Member, Roster, peer_client::PeerClient},
+    },
+    format::Format,
 };
 
 use super::{
@@ -76,6 +79,8 @@ impl Replica {
             id: self.id,
             address: self.address.to_string(),
             roster: self.roster(),
+            format: roster::FORMAT,
+            last: None,
         }
     }
 
@@ -242,6 +247,7 @@ impl Replica {
                 id,
                 address,
                 roster: Some(theirs),
+                ..
             }) = answer
             else {
                 continue;
@@ -279,6 +285,7 @@ fn enrol(storage: &Storage, mut mark: Mark, roster: &Roster) -> io::Result<Store
         (mark.cluster, mark.generation) = (roster.cluster, roster.generation);
         return mark.write(&*storage.store, false, iter::empty());
     }
+    storage.disk.label(Format::new(roster.format))?;
     tracing::info!("founding cluster {:016x}", roster.cluster);
     // The log starts past its first entry, so that a blank node can only be sent a snapshot.
     let start = Point { index: 1, term: 1 };

@@ -253,17 +253,23 @@ impl Tenure {
         }
     }
 
-    fn stamp(&self) -> Stamp {
+    /// The stamp of a ticket that resolves once `awaited` is committed.
+    fn stamp(&self, awaited: u64) -> Stamp {
         Stamp {
             term: self.term,
-            index: LogIndex(self.committed + self.pending.len() as u64),
+            index: LogIndex(self.last()),
+            committed: LogIndex(self.committed.max(awaited)),
         }
+    }
+
+    fn last(&self) -> u64 {
+        self.committed + self.pending.len() as u64
     }
 
     fn read(&mut self, now: Duration, seen: u64) -> Ticket {
         let leased = now < self.lease_end;
         if leased && seen <= self.committed {
-            return Ticket::new(self.stamp(), None);
+            return Ticket::new(self.stamp(seen), None);
         }
         let (waiter, released) = oneshot::channel();
         if leased {
@@ -271,7 +277,7 @@ impl Tenure {
         } else {
             self.unconfirmed.push_back((self.round, seen, waiter));
         }
-        Ticket::new(self.stamp(), Some(released))
+        Ticket::new(self.stamp(seen), Some(released))
     }
 
     fn release_at(&mut self, index: u64, waiter: oneshot::Sender<()>) {
@@ -283,7 +289,7 @@ impl Tenure {
 
     /// A write needs no lease: its commit shows that this node led after the transaction.
     fn propose(&mut self, writes: Batch) -> Ticket {
-        let index = self.stamp().index.0 + 1;
+        let index = self.last() + 1;
         self.outbox.push(Proposal {
             index,
             data: batch::encode(&writes),
@@ -295,7 +301,7 @@ impl Tenure {
         let (waiter, released) = oneshot::channel();
         let waiters = vec![waiter];
         self.pending.push_back(Pending { weight, waiters });
-        Ticket::new(self.stamp(), Some(released))
+        Ticket::new(self.stamp(index), Some(released))
     }
 }
 

@@ -10,6 +10,7 @@ use weft_proto::{
         self,
         v1::{MdsRole, MdsStatus, Member, Roster, StatusResponse},
     },
+    format::Format,
     id::Generation,
     net::{Address, port},
 };
@@ -65,8 +66,8 @@ impl Replica {
     /// Adds a learner, in place of any member that had its address.
     pub(super) async fn admit(&self, id: u64, address: String) -> Result<(), Status> {
         let leader = self.leader()?;
-        match self.hello(&address).await {
-            Ok(hello) if hello.id == id => {}
+        let supported = match self.hello(&address).await {
+            Ok(hello) if hello.id == id => Format::new(hello.format),
             Ok(_) => {
                 return Err(Status::failed_precondition(format!(
                     "the leader finds another server at {address}; correct --advertise"
@@ -76,9 +77,16 @@ impl Replica {
                 let cause = status.message();
                 return Err(Status::aborted(format!("the leader says: {cause}")));
             }
-        }
+        };
         let report = self.ask(|driver| driver.report()).await?;
         let mut changed = report.roster;
+        if supported < Format::new(changed.format) {
+            return Err(Status::failed_precondition(format!(
+                "the cluster has format {}, newer than format {supported} of this server; \
+                 upgrade weft",
+                changed.format
+            )));
+        }
         if roster::member(&changed, id).is_some() {
             return Ok(());
         }
@@ -179,7 +187,9 @@ impl Replica {
             if !leads {
                 // Only a leader hears from everyone.
                 let hello = self.hello(&member.address).await;
-                member.reachable = hello.is_ok_and(|hello| hello.id == member.id);
+                let hello = hello.ok().filter(|hello| hello.id == member.id);
+                member.reachable = hello.is_some();
+                member.format = hello.map_or(0, |hello| hello.format.max(1));
             } else if member.id == self.id {
                 member.set_role(MdsRole::Leader);
             }
@@ -189,6 +199,7 @@ impl Replica {
         Ok(StatusResponse {
             cluster: report.roster.cluster,
             generation: generation.0,
+            format: Format::new(report.roster.format).number(),
             leader: leads.then(|| self.address.to_string()),
             term: report.term.saturating_sub(generation.floor()),
             mds: join_all(report.members.into_iter().map(complete)).await,

@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, io, sync::Arc};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use weft_proto::format::Format;
 
 use super::{
     mark::{REPLICATED, Stored},
@@ -31,6 +32,7 @@ struct Medium {
     rows: Arc<BTreeMap<Bytes, Bytes>>,
     /// How many more changes succeed, if they are to run out.
     fuse: Option<u32>,
+    format: Format,
 }
 
 #[derive(Default)]
@@ -53,6 +55,11 @@ impl Memory {
     /// Lets `changes` more writes and syncs succeed, and fails every one after that.
     pub fn fail_after(&self, changes: u32) {
         self.0.lock().fuse = Some(changes);
+    }
+
+    /// What the directory is labelled with.
+    pub fn format(&self) -> Format {
+        self.0.lock().format
     }
 
     pub fn has_failed(&self) -> bool {
@@ -150,6 +157,14 @@ impl Disk for Memory {
 
     fn scratch(&self) -> io::Result<Box<dyn File>> {
         Ok(self.handle(Arc::default()))
+    }
+
+    fn label(&self, format: Format) -> io::Result<()> {
+        if format > self.format() {
+            self.change()?;
+            self.0.lock().format = format;
+        }
+        Ok(())
     }
 }
 

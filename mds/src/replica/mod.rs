@@ -29,6 +29,7 @@ pub mod storage;
 mod testing;
 #[cfg(test)]
 mod tests;
+mod upgrade;
 
 pub(crate) use fault::Fault;
 pub(crate) use files::open_storage;

@@ -5,10 +5,13 @@ use std::{io, sync::Arc};
 use protobuf::Message as _;
 use raft::eraftpb::Message;
 use tonic::{Request, Response, Status, Streaming};
-use weft_proto::control::v1::{
-    DeliverResponse, Envelope, HelloRequest, HelloResponse, InstallResponse, JoinRequest,
-    JoinResponse, Postmark, SnapshotPiece,
-    peer_server::{Peer, PeerServer},
+use weft_proto::{
+    control::v1::{
+        DeliverResponse, Envelope, HelloRequest, HelloResponse, InstallResponse, JoinRequest,
+        JoinResponse, Postmark, SnapshotPiece,
+        peer_server::{Peer, PeerServer},
+    },
+    format::Format,
 };
 
 use super::{Replica, snapshot::Reader, storage::File};
@@ -51,11 +54,11 @@ impl Peer for Replica {
         request: Request<Streaming<Envelope>>,
     ) -> Result<Response<DeliverResponse>, Status> {
         let mut envelopes = request.into_inner();
-        while let Some(envelope) = envelopes.message().await? {
-            let postmark = self.check(envelope.postmark)?;
+        while let Some(mut envelope) = envelopes.message().await? {
+            let postmark = self.check(envelope.postmark.take())?;
             let message = Message::parse_from_carllerche_bytes(&envelope.message)
                 .map_err(|error| Status::invalid_argument(error.to_string()))?;
-            self.tell(move |driver| driver.receive(&postmark, message))
+            self.tell(move |driver| driver.receive(&postmark, message, envelope))
                 .await?;
         }
         Ok(Response::new(DeliverResponse {}))
@@ -79,7 +82,12 @@ impl Peer for Replica {
                 .blocking(move || file.write_at(&piece.data, offset)))
             .await?;
         }
-        let open = move || Reader::verify(file.clone()).and_then(|_| Reader::open(file));
+        let disk = self.disk.clone();
+        let open = move || {
+            let (header, _) = Reader::verify(file.clone())?;
+            disk.label(Format::new(header.roster.format))?;
+            Reader::open(file)
+        };
         let snapshot = match self.env.blocking(open).await {
             // No later snapshot would do better, so the server stops and says why.
             Err(error) if error.kind() == io::ErrorKind::Unsupported => {

@@ -2,6 +2,8 @@
 
 use std::{io, iter};
 
+use weft_proto::format::Format;
+
 use super::{
     log::{
         Log,
@@ -44,6 +46,7 @@ pub(super) fn read_log(storage: &Storage, mark: Mark) -> io::Result<(Log, End)> 
 /// Readies the log to carry on from `stored`.
 pub(super) fn resume_log(storage: &Storage, stored: &Stored) -> io::Result<(Log, Writer)> {
     let (mut log, end) = read_log(storage, stored.mark)?;
+    storage.disk.label(Format::new(stored.roster.format))?;
     let applied = stored.mark.applied;
     let state = &mut log.hard_state;
     state.commit = state.commit.max(applied.index);

@@ -13,6 +13,7 @@ use std::{
 use bytes::Bytes;
 use weft_proto::{
     control::v1::{Member, Roster},
+    format::Format,
     id::Generation,
 };
 
@@ -156,6 +157,7 @@ fn secede(
         index: last.index + 1,
         term: Generation(generation).next(0),
     };
+    storage.disk.label(Format::new(roster.format))?;
     let rows = rows.chain([Ok(roster::row(&roster))]);
     (mark.installing(&roster, start)).write(&*storage.store, false, rows)?;
     segment::remove(&*storage.disk, &segment::list(&*storage.disk)?)?;

@@ -13,14 +13,17 @@ use weft_proto::{
     format::Format,
 };
 
-use super::storage::{check_format, damaged};
+use super::{
+    batch,
+    storage::{check_format, damaged},
+};
 use crate::store::{Table, TableId, Txn};
 
 pub(super) const TABLE: Table<(), Roster> = Table::new(TableId::Cluster);
 pub(super) const KEY: &[u8] = &[TableId::Cluster as u8];
 /// The format of all replicated rows. A server that rewrites a row drops the fields that it does not
 /// know, so it must not serve a newer one.
-pub(super) const FORMAT: u32 = 2;
+pub(super) const FORMAT: u32 = Format::NEWEST.number();
 
 /// Makes an entry that changes nothing. A follower stores the commit index only along with
 /// entries, and a change of the roster takes effect there once it is known to be committed.
@@ -32,6 +35,13 @@ pub(super) fn announce(txn: &mut Txn<'_>) {
 /// The cluster's format, which says what a transaction may write.
 pub(crate) fn format(txn: &Txn<'_>) -> Format {
     Format::new(TABLE.get(txn, &()).unwrap_or_default().format)
+}
+
+/// The format that a log entry gives the cluster, if that is one which this program knows.
+pub(super) fn format_set_by(entry: &Bytes) -> Format {
+    let writes = batch::decode(entry.clone()).unwrap_or_default();
+    let roster = batch::roster(&writes).and_then(|row| decode(row).ok());
+    Format::new(roster.unwrap_or_default().format)
 }
 
 /// The gRPC address of every metadata server.

@@ -5,6 +5,7 @@
 use std::{io, sync::Arc};
 
 use bytes::Bytes;
+use weft_proto::format::Format;
 
 use crate::store::Visitor;
 
@@ -61,6 +62,8 @@ pub trait Disk: Send + Sync + 'static {
     fn remove(&self, name: &str) -> io::Result<()>;
     /// An empty file that vanishes when it is dropped, or with the process.
     fn scratch(&self) -> io::Result<Box<dyn File>>;
+    /// Durably keeps out the releases that lack `format`, before anything is stored in it.
+    fn label(&self, format: Format) -> io::Result<()>;
 }
 
 pub trait File: Send + Sync + 'static {

@@ -252,11 +252,11 @@ fn backup_in(disk: &Memory, format: u32) -> Arc<dyn File> {
 #[test]
 fn rows_of_a_newer_format_are_refused_in_a_store_and_in_a_backup() {
     let disk = Memory::default();
-    let backup = backup_in(&disk, 2);
+    let backup = backup_in(&disk, 3);
     for error in [Stored::read(&disk).err(), inspect_backup(backup).err()] {
         assert_eq!(
             Fault::from(error.unwrap()).to_string(),
-            "the cluster has format 2, newer than format 1 of this program; upgrade weft"
+            "the cluster has format 3, newer than format 2 of this program; upgrade weft"
         );
     }
 }
@@ -271,7 +271,7 @@ fn a_survivor_whose_log_raises_the_format_is_not_restored() {
     );
     let mut stored = stored.unwrap();
     let (mut log, mut writer) = recover::resume_log(&storage, &stored).unwrap();
-    stored.roster.format = 2;
+    stored.roster.format = 3;
     let (key, row) = roster::row(&stored.roster);
     let raise = batch::encode(&[(RowKey::from_slice(&key), row)].into());
     log.append(entry(Point { index: 41, term: 3 }, true, raise));

@@ -8,7 +8,8 @@ use tonic::{Request, Response, Status};
 use weft_proto::{
     control::v1::{
         BackupPiece, BackupRequest, RemoveMdsRequest, RemoveMdsResponse, StatusRequest,
-        StatusResponse, TransferLeaderRequest, TransferLeaderResponse,
+        StatusResponse, TransferLeaderRequest, TransferLeaderResponse, UpgradeRequest,
+        UpgradeResponse,
         admin_client::AdminClient,
         admin_server::{Admin, AdminServer},
     },
@@ -102,6 +103,15 @@ impl Admin for Service {
     ) -> Result<Response<RemoveMdsResponse>, Status> {
         let voters_left = self.replica.remove(&request.get_ref().address).await? as u32;
         Ok(Response::new(RemoveMdsResponse { voters_left }))
+    }
+
+    async fn upgrade(
+        &self,
+        _: Request<UpgradeRequest>,
+    ) -> Result<Response<UpgradeResponse>, Status> {
+        let reign = self.reigns.current()?;
+        let fleet = reign.leader.run(|txn| reign.fleet.status(txn)).await?;
+        Ok(Response::new(self.replica.upgrade(&fleet.ds).await?))
     }
 
     type BackupStream = BoxStream<'static, Result<BackupPiece, Status>>;

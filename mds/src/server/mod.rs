@@ -33,6 +33,7 @@ use weft_proto::{
     control::{self, Secret},
     dir::{DataDir, Role},
     env::{Env, System},
+    format::Format,
     net::{self, Address},
     rpc::{Endpoints, Protection},
 };
@@ -42,9 +43,6 @@ use crate::{
     replica::{self, Seeds, storage::Storage},
     service,
 };
-
-/// The layout of a metadata server's directory.
-const DIRECTORY_FORMAT: u32 = 1;
 
 /// How to run a metadata server. A port of 0 takes any free one.
 pub struct Config {
@@ -172,6 +170,11 @@ impl Server {
         self.node.ready().await;
     }
 
+    /// The cluster's format, as far as this server knows.
+    pub async fn format(&self) -> Option<Format> {
+        self.node.format().await
+    }
+
     /// Waits until the server has stopped by itself, and says why.
     pub async fn failed(&self) -> Error {
         self.node.failed().await.in_dir(&self.dir)
@@ -185,7 +188,7 @@ impl Server {
 }
 
 fn lock(dir: &Path) -> Result<DataDir, Error> {
-    DataDir::open(dir, Role::Mds, DIRECTORY_FORMAT).map_err(Error::new)
+    DataDir::open(dir, Role::Mds, Format::NEWEST.number()).map_err(Error::new)
 }
 
 fn open(dir: DataDir) -> Result<Storage, Error> {

@@ -9,6 +9,7 @@ use weft_proto::{
         grants_server::GrantsServer, inspect_server::InspectServer, sharing_server::SharingServer,
     },
     env::{Env, Stream},
+    format::Format,
     rpc::Endpoints,
 };
 
@@ -110,6 +111,12 @@ impl Node {
 
     pub(super) async fn ready(&self) {
         self.reigns().after(None).await;
+    }
+
+    pub(super) async fn format(&self) -> Option<Format> {
+        let admin = admin::Service::new(&self.env, &self.replica, &self.reigns());
+        let report = admin.report().await.ok().filter(|it| it.cluster != 0)?;
+        Some(Format::new(report.format))
     }
 
     /// Waits until the node has stopped by itself, and says why.

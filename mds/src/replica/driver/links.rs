@@ -10,7 +10,9 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Code;
 use weft_proto::{
-    control::v1::{Envelope, MdsRole, MdsStatus, Member, Postmark, peer_client::PeerClient},
+    control::v1::{
+        Condition, Envelope, MdsRole, MdsStatus, Member, Postmark, peer_client::PeerClient,
+    },
     env::Env,
 };
 
@@ -37,6 +39,8 @@ pub(super) struct Peer {
     silent_beats: u32,
     link: Option<Link>,
     pub is_being_sent_a_snapshot: bool,
+    /// What came with its last answer to a heartbeat.
+    pub condition: Option<Condition>,
     /// Why it last refused a stream, so that the reason is logged once.
     refusal: String,
 }
@@ -57,6 +61,7 @@ impl Peer {
             silent_beats: REACHABLE_BEATS,
             link: None,
             is_being_sent_a_snapshot: false,
+            condition: None,
             refusal: String::new(),
         }
     }
@@ -111,7 +116,12 @@ impl Driver {
         }
     }
 
-    pub(in crate::replica) fn receive(&mut self, postmark: &Postmark, message: Message) {
+    pub(in crate::replica) fn receive(
+        &mut self,
+        postmark: &Postmark,
+        message: Message,
+        envelope: Envelope,
+    ) {
         use MessageType::*;
         self.locate(postmark.from, &postmark.from_address);
         // A peer that only asks for votes cannot hear this node, and is no part of its quorum.
@@ -119,6 +129,9 @@ impl Driver {
             && let Some(peer) = self.peers.get_mut(&postmark.from)
         {
             peer.silent_beats = 0;
+            if message.msg_type == MsgHeartbeatResponse {
+                peer.condition = Some(envelope.condition.unwrap_or_default());
+            }
         }
         let is_wanted = match message.msg_type {
             MsgAppend => !self.is_swamped(),
@@ -162,8 +175,29 @@ impl Driver {
         let (Some(link), Ok(bytes)) = (link, message.write_to_bytes()) else {
             return false;
         };
-        let message = bytes.into();
-        link.outbox.try_send(Envelope { postmark, message }).is_ok()
+        let is_answer = message.msg_type == MessageType::MsgHeartbeatResponse;
+        let envelope = Envelope {
+            postmark,
+            message: bytes.into(),
+            condition: is_answer.then(|| self.condition()),
+            ..Envelope::default()
+        };
+        link.outbox.try_send(envelope).is_ok()
+    }
+
+    fn condition(&self) -> Condition {
+        Condition {
+            format: roster::FORMAT,
+            ..Condition::default()
+        }
+    }
+
+    /// How a member is, if it is this node or has just answered this node's heartbeats.
+    pub(super) fn condition_of(&self, id: u64) -> Option<Condition> {
+        match self.peers.get(&id) {
+            Some(peer) => peer.condition.clone().filter(|_| self.is_reachable(id)),
+            None => (id == self.id).then(|| self.condition()),
+        }
     }
 
     pub(super) fn postmark(&self, to: u64) -> Postmark {
@@ -278,7 +312,10 @@ impl Driver {
             },
             reachable: self.is_reachable(member.id),
             lag: self.leader.as_ref().map_or(0, |_| self.lag(member.id)),
-            ..MdsStatus::default()
+            format: self
+                .condition_of(member.id)
+                .map_or(0, |it| it.format.max(1)),
+            trouble: self.condition_of(member.id).unwrap_or_default().trouble,
         };
         membership::Report {
             roster: self.roster.clone(),

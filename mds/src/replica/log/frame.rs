@@ -85,6 +85,12 @@ pub(in crate::replica) fn entry(at: Point, changes_roster: bool, data: Bytes) ->
 }
 
 impl Frame {
+    /// The batches that write the roster.
+    pub(super) fn roster_changes(&self) -> impl Iterator<Item = &Bytes> {
+        let records = self.records.iter().filter(|record| record.changes_roster);
+        records.map(|record| &record.data)
+    }
+
     pub(super) fn into_entries(self) -> impl Iterator<Item = Entry> {
         let indexed = self.records.into_iter().zip(self.after.index + 1..);
         indexed.map(|(record, index)| {

@@ -12,7 +12,10 @@ use super::{
     Log,
     frame::{Frame, Place},
 };
-use crate::replica::storage::{Disk, File, Storage, damaged};
+use crate::replica::{
+    roster,
+    storage::{Disk, File, Storage, damaged},
+};
 
 const PREFIX: &str = "log-";
 /// A segment grows in this many steps of zeros, so that most syncs change no file metadata.
@@ -172,6 +175,9 @@ impl Writer {
 
     /// Makes a frame durable, and says in which segment.
     pub(in crate::replica) fn append(&mut self, mut frame: Frame) -> io::Result<u64> {
+        for data in frame.roster_changes() {
+            self.disk.label(roster::format_set_by(data))?;
+        }
         let file = match self.file.take() {
             Some(file) if self.place.offset < self.segment_bytes => file,
             _ => {
