@@ -206,6 +206,9 @@ impl Core {
             status => return Err(Error::Refused(status)),
         }
         let facts = Facts::new(reply.facts)?;
+        if claim.write_end.is_some() {
+            self.pulse.witness(claim.file).await;
+        }
         let grant = Arc::new(Grant {
             size: AtomicU64::new(facts.size),
             facts,

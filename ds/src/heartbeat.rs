@@ -9,7 +9,7 @@
 //!   refuses that, only a server that already held groups acts, so that they can still be read.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     sync::{
         Arc,
         atomic::{
@@ -27,9 +27,12 @@ use tokio::{
 };
 use tonic::{Code, Status};
 use weft_proto::{
-    control::v1::{
-        self, GrantEra, GroupReport, HeartbeatReply, HeartbeatRequest, heartbeat_reply::Assignment,
-        registry_client::RegistryClient,
+    control::{
+        Leaders,
+        v1::{
+            self, GrantEra, GroupReport, HeartbeatReply, HeartbeatRequest,
+            heartbeat_reply::Assignment, registry_client::RegistryClient,
+        },
     },
     format::Format,
     id::{Epoch, GroupId, Stamp, Term},
@@ -39,6 +42,7 @@ use crate::{
     disk::Manifest,
     error::{Error, Result},
     node::{Core, MDS_PATIENCE},
+    pulse::Condition,
 };
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -59,6 +63,10 @@ pub(crate) struct Standing {
     manifest: Mutex<Manifest>,
     manifest_changed: Notify,
     refusal: watch::Sender<Option<String>>,
+    /// The last heartbeat, for a farewell that cannot wait for the locks that a new one takes.
+    last_request: Mutex<Option<HeartbeatRequest>>,
+    /// The metadata servers that the operator named, and those that the leader last named.
+    mds: Mutex<[Vec<String>; 2]>,
 }
 
 #[derive(Default)]
@@ -67,6 +75,8 @@ struct Lease {
     /// The incarnation that it is for.
     faults: u64,
     is_given_up: bool,
+    /// The disk is hung, so the server neither serves nor asks for a lease.
+    is_suspended: bool,
 }
 
 #[derive(Default)]
@@ -85,7 +95,7 @@ struct Dealings {
 }
 
 impl Standing {
-    pub fn new(manifest: Manifest) -> Self {
+    pub fn new(manifest: Manifest, mds: &[String]) -> Self {
         Self {
             lease: Mutex::default(),
             dealings: Mutex::default(),
@@ -94,7 +104,21 @@ impl Standing {
             manifest: Mutex::new(manifest),
             manifest_changed: Notify::new(),
             refusal: watch::Sender::new(None),
+            last_request: Mutex::default(),
+            mds: Mutex::new([mds.to_vec(), Vec::new()]),
         }
+    }
+
+    pub fn suspend(&self) {
+        self.lease.lock().is_suspended = true;
+    }
+
+    pub fn resume(&self) {
+        self.lease.lock().is_suspended = false;
+    }
+
+    pub fn known_mds(&self) -> BTreeSet<String> {
+        self.mds.lock().iter().flatten().cloned().collect()
     }
 
     pub fn started_round(&self) -> u64 {
@@ -121,7 +145,7 @@ impl Core {
     pub fn check_lease(&self) -> Result<()> {
         let lease = self.standing.lease.lock();
         let holds = self.env.uptime() < lease.end && lease.faults == self.store.faults();
-        (holds && !lease.is_given_up)
+        (holds && !lease.is_given_up && !lease.is_suspended)
             .then_some(())
             .ok_or(Error::NoLease)
     }
@@ -140,19 +164,43 @@ impl Core {
     /// Like [`Self::see_term`], for a message's stamp.
     pub fn see_stamp(&self, stamp: Option<v1::Stamp>) -> Result<Stamp> {
         let stamp = Stamp::from(stamp.unwrap_or_default());
-        self.see_term(stamp.term).map(|()| stamp)
+        self.see_term(stamp.term)?;
+        self.pulse.see(stamp);
+        Ok(stamp)
     }
 
     pub async fn say_farewell(&self) {
         self.standing.lease.lock().is_given_up = true;
-        if self.standing.answered_round() > 0 {
+        if self.standing.answered_round() > 0 && !self.standing.lease.lock().is_suspended {
+            // From this version on, no copy of the directory that was made while it ran passes.
+            self.pulse.raise();
+            let _ = timeout(FAREWELL_PATIENCE, self.pulse.beat()).await;
             let _ = timeout(FAREWELL_PATIENCE, self.send(self.request().0)).await;
         }
+    }
+
+    /// Gives up the lease because of the disk. Gives false if it is worth trying again.
+    pub async fn repeat_as_farewell(&self, leaders: &Leaders) -> bool {
+        let Some(last) = self.standing.last_request.lock().clone() else {
+            return true;
+        };
+        let request = HeartbeatRequest {
+            stopping: true,
+            faulty: true,
+            trouble: self.health.condition().trouble(),
+            ..last
+        };
+        let outcome = send_to(leaders, request).await;
+        outcome.map_or_else(|status| status.code() == Code::Aborted, |_| true)
     }
 
     async fn beat(self: Arc<Self>) {
         let mut complaint = String::new();
         while !self.standing.lease.lock().is_given_up {
+            if self.standing.lease.lock().is_suspended {
+                let _ = timeout(INTERVAL, self.nudge.notified()).await;
+                continue;
+            }
             let round = self.standing.started_round.fetch_add(1, Relaxed) + 1;
             let (asked, (request, faults)) = (self.env.uptime(), self.request());
             let interval = match self.send(request).await {
@@ -194,23 +242,24 @@ impl Core {
     }
 
     async fn send(&self, request: HeartbeatRequest) -> Result<HeartbeatReply, Status> {
-        let call = |channel| {
-            let request = request.clone();
-            async move { RegistryClient::new(channel).heartbeat(request).await }
-        };
-        let reply = self.leaders.call(MDS_PATIENCE, call).await?.into_inner();
+        *self.standing.last_request.lock() = Some(request.clone());
+        let reply = send_to(&self.leaders, request).await?;
         self.leaders.learn(&reply.mds);
+        self.standing.mds.lock()[1].clone_from(&reply.mds);
         Ok(reply)
     }
 
-    /// Whether the disk has failed lately.
+    /// Whether the disk has failed lately, or still does.
     pub fn is_faulty(&self) -> bool {
         self.env.uptime() < self.standing.dealings.lock().faulty_until
+            || self.health.condition() != Condition::Sound
     }
 
     /// The next heartbeat, and the count of faults that its incarnation stands for.
     fn request(&self) -> (HeartbeatRequest, u64) {
         let (now, faults) = (self.env.uptime(), self.store.faults());
+        let (condition, (directory_version, witness)) =
+            (self.health.condition(), self.pulse.report());
         let groups: Vec<_> = self.groups.read().values().cloned().collect();
         let mut dealings = self.standing.dealings.lock();
         if std::mem::replace(&mut dealings.faults, faults) != faults {
@@ -247,11 +296,13 @@ impl Core {
             groups: reports.into_iter().map(measured).collect(),
             stored,
             stored_is_complete: dealings.restoring,
-            faulty: now < dealings.faulty_until,
+            faulty: now < dealings.faulty_until || condition != Condition::Sound,
             stopping: self.standing.lease.lock().is_given_up,
             version: env!("CARGO_PKG_VERSION").into(),
             format: Format::NEWEST.number(),
-            ..HeartbeatRequest::default()
+            directory_version,
+            witness,
+            trouble: condition.trouble(),
         };
         (request, faults)
     }
@@ -260,6 +311,7 @@ impl Core {
         let era = reply.era.unwrap_or_default();
         self.see_term(Term(era.term))?;
         self.see_format(Format::new(reply.format));
+        self.pulse.hear(&reply, faults);
         if let Some(assignment) = &reply.assignment {
             self.assign(assignment, reply.cluster);
         }
@@ -369,4 +421,12 @@ impl Core {
             self.progress.send_replace(());
         }
     }
+}
+
+async fn send_to(leaders: &Leaders, request: HeartbeatRequest) -> Result<HeartbeatReply, Status> {
+    let call = |channel| {
+        let request = request.clone();
+        async move { RegistryClient::new(channel).heartbeat(request).await }
+    };
+    Ok(leaders.call(MDS_PATIENCE, call).await?.into_inner())
 }

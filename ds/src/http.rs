@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use weft_proto::{http::Monitored, metrics::Page};
 
-use crate::node::Core;
+use crate::{node::Core, pulse::Condition};
 
 impl Monitored for Core {
     /// Whatever restarts servers in turn waits for this, so it must not hold while stopping the
@@ -37,6 +37,23 @@ impl Monitored for Core {
             .is(traffic.repair_bytes);
         page.counter("ds_disk_faults_total", "Writes and syncs that failed.")
             .is(self.store.faults());
+        let (tally, condition) = (self.store.tally(), self.health.condition());
+        page.counter("ds_disk_read_errors_total", "Reads and opens that failed.")
+            .is(tally.read_errors.load(Relaxed));
+        page.counter(
+            "ds_disk_mismatches_total",
+            "Times that stored bytes were wrong.",
+        )
+        .is(tally.mismatches.load(Relaxed));
+        let mut states = page.gauge("ds_disk_state", "1 for the state that its disk is in.");
+        let (is_hung, is_faulty) = (condition == Condition::Hung, self.is_faulty());
+        for (state, holds) in [
+            ("sound", !is_faulty),
+            ("failing", is_faulty && !is_hung),
+            ("hung", is_hung),
+        ] {
+            states.with(&[("state", state)], holds.into());
+        }
         page.gauge("ds_has_lease", "1 while the leader lets it serve.")
             .is(self.check_lease().is_ok());
         page

@@ -11,7 +11,7 @@ use weft_proto::{
     control::v1::{
         self, CopyRequest, FileFacts, ReadRequest, Reports, file_data_client::FileDataClient,
     },
-    id::Stamp,
+    id::{FileId, Stamp},
     rpc::{Connection, IO_BYTES_MAX},
 };
 
@@ -115,6 +115,9 @@ impl Job {
     }
 
     pub async fn on_stripes(&self, stripes: u64, work: Work) -> Result<Reports> {
+        if matches!(work, Work::Write { .. } | Work::Allocate { .. }) {
+            self.core.pulse.witness(FileId(self.facts.file)).await;
+        }
         let work = &work;
         let one = |index| self.persist(move |job| job.attempt(index, work.clone()));
         let reports = join_all(self.facts.stripes(stripes).map(one)).await;

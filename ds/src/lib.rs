@@ -3,7 +3,7 @@
 //! Requests come from clients (`nfs`, under `grants`) and from the metadata leader (a `job`,
 //! by way of `files` or `lane`). Both reach a file through `stripe`, which has `copies` do each step
 //! on every member of the replica group. `store` keeps this server's components on a `disk`, and
-//! `heartbeat` keeps its lease.
+//! `heartbeat` keeps its lease. `pulse` watches the disk, and shuts the NFS `port` if that hangs.
 //!
 //! This crate is internal to Weft, and may change in any release.
 #![doc(hidden)]
@@ -20,6 +20,8 @@ mod job;
 mod lane;
 mod nfs;
 mod node;
+mod port;
+mod pulse;
 mod server;
 mod store;
 mod stripe;

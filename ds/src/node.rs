@@ -39,6 +39,7 @@ use crate::{
     grants::Grants,
     heartbeat::Standing,
     nfs,
+    pulse::{Health, Pulse},
     store::Store,
 };
 
@@ -101,6 +102,8 @@ pub(crate) struct Core {
     pub options: Mutex<Options>,
     pub leaders: Leaders,
     pub store: Arc<Store>,
+    pub pulse: Arc<Pulse>,
+    pub health: Health,
     pub standing: Standing,
     pub groups: RwLock<BTreeMap<GroupId, Arc<Group>>>,
     pub grants: Grants,
@@ -201,9 +204,12 @@ pub struct Node {
 impl Node {
     /// Starts on a simulated disk, which no earlier node can use from now on.
     pub async fn start(env: &Env, disk: &MemoryDisk, options: Options) -> io::Result<Self> {
-        Self::start_on(env, disk.attach(), options).await
+        let node = Self::start_on(env, disk.attach(), options).await?;
+        env.spawn(node.core.clone().watch_disk(|_| {}));
+        Ok(node)
     }
 
+    /// The caller runs [`Core::watch_disk`].
     pub(crate) async fn start_on(
         env: &Env,
         disk: Arc<dyn Disk>,
@@ -228,9 +234,11 @@ impl Node {
             env: env.clone(),
             id: DsId(manifest.ds),
             leaders: Leaders::new(env, &options.mds),
+            pulse: Pulse::load(store.clone(), DsId(manifest.ds)).await,
+            health: Health::default(),
+            standing: Standing::new(manifest, &options.mds),
             options: Mutex::new(options),
             store,
-            standing: Standing::new(manifest),
             groups: RwLock::default(),
             grants: Grants::default(),
             door: Door::default(),

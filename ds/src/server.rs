@@ -1,30 +1,35 @@
 //! A data server on a real machine: its directory, its sockets and the addresses that it gives out.
 
 use std::{
-    io,
+    fs, io,
     net::{IpAddr, SocketAddr, UdpSocket},
-    path::PathBuf,
-    sync::{Arc, Weak},
+    path::{Path, PathBuf},
+    sync::{Arc, Weak, mpsc},
+    thread,
     time::Duration,
 };
 
+use prost::Message;
 use tokio::{
-    net::{TcpListener, lookup_host},
+    net::lookup_host,
+    runtime::Builder,
     time::{Instant, sleep},
 };
 use weft_proto::{
     control::{self, Secret},
-    dir::{DataDir, DirError, Problem, Role},
+    dir::{DataDir, DirError, Owners, Problem, Role},
     env::{Env, System},
     format::Format,
     http,
-    net::{self, Accepted, Address, AddressError, BindError},
-    rpc::{Endpoints, Protection},
+    net::{self, Address, AddressError, BindError},
+    rpc::Protection,
 };
 
 use crate::{
-    disk::{Manifest, RealDisk},
-    node::{Node, Options},
+    disk::{Manifest, PULSE, RealDisk},
+    node::{Core, Node, Options},
+    port::Port,
+    pulse,
 };
 
 /// A name may take this long to appear, as a new pod's does.
@@ -72,6 +77,8 @@ enum Cause {
     Advertise(io::Error),
     #[error("cannot join the cluster: {0}")]
     Refused(String),
+    #[error("cannot start a thread: {0}; raise the limits on threads and open files")]
+    Thread(io::Error),
 }
 
 /// A running data server. Dropping it stops it abruptly.
@@ -100,12 +107,12 @@ impl Server {
 
     async fn launch(config: Config) -> Result<Self, Cause> {
         let scope = Scope(System::env(Some(config.secret.clone())));
-        let (env, path) = (&scope.0, config.dir.clone());
+        let env = &scope.0;
         let on_dir = |error: io::Error| DirError {
             path: config.dir.clone(),
             problem: Problem::Io(error),
         };
-        let dir = DataDir::open(path, Role::Ds, Format::NEWEST.number())?;
+        let dir = open_dir(&config.dir)?;
         dir.identity::<Manifest>()?;
         let bind = |port, flag| {
             let listener = net::bind(SocketAddr::new(config.listen, port), flag)?;
@@ -125,7 +132,9 @@ impl Server {
         let mut node = (Node::start_on(env, disk.clone(), options).await).map_err(on_dir)?;
         node.protection = config.protection.clone();
         control::serve(env, grpc, &config.secret, node.routes());
-        env.spawn(serve_nfs(node.clone(), nfs));
+        let port = Port::new(nfs_address);
+        start_watchdog(node.core.clone(), port.clone()).map_err(Cause::Thread)?;
+        env.spawn(port.serve(node.clone(), nfs));
         http::serve(env, web, http::routes(node.core.clone()));
         if advertised.ip().is_none() {
             env.spawn(follow_name(node.clone(), advertised, config.listen));
@@ -174,15 +183,36 @@ impl Server {
     }
 }
 
-async fn serve_nfs(node: Node, listener: TcpListener) {
-    loop {
-        let Accepted {
-            stream,
-            peer,
-            local,
-        } = net::accept(&listener).await;
-        node.serve_nfs(stream, Endpoints { peer, local });
-    }
+/// Opens the directory as that of the server which most of its files name.
+fn open_dir(path: &Path) -> Result<DataDir, DirError> {
+    let pulse = fs::read(path.join(PULSE)).unwrap_or_default();
+    let owners = Owners {
+        of: |identity| Manifest::decode(identity).map_or(0, |manifest| manifest.ds),
+        named: pulse::owner(&pulse).map(|id| id.0),
+    };
+    DataDir::open_owned(path, Role::Ds, Format::NEWEST.number(), owners)
+}
+
+/// Small writes are made on the serving threads, so a disk that hangs can stop them all. The watch
+/// over it has a thread and a runtime of its own, which end with the server's scope.
+fn start_watchdog(core: Arc<Core>, port: Arc<Port>) -> io::Result<()> {
+    let (started, outcome) = mpsc::channel();
+    let watch = move || match Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => {
+            let _ = started.send(Ok(()));
+            let env = core.env.clone();
+            runtime.block_on(async {
+                env.spawn(core.watch_disk(move |is_open| port.set_open(is_open)));
+                env.stopped().await;
+            });
+            runtime.shutdown_background();
+        }
+        Err(error) => drop(started.send(Err(error))),
+    };
+    thread::Builder::new()
+        .name("watchdog".into())
+        .spawn(watch)?;
+    outcome.recv().map_err(io::Error::other)?
 }
 
 /// Where other servers reach this one, and the IP address for clients, which cannot take a name.

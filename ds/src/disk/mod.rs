@@ -8,7 +8,7 @@ use std::{io, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 pub use memory::MemoryDisk;
-pub(crate) use real::RealDisk;
+pub(crate) use real::{PULSE, RealDisk};
 use weft_proto::{
     control::v1::{ComponentName, DiskSpace, ReplicaGroup},
     format::Format,

@@ -28,7 +28,7 @@ use super::{
     COPY_BYTES_MAX, Disk, File, Key, Manifest, Name, Stat, map::Mappings, read_copy, zeros,
 };
 
-const PULSE: &str = "pulse";
+pub(crate) const PULSE: &str = "pulse";
 const PULSE_BYTES_MAX: u64 = 4096;
 /// With four mappings each, this stays well under the kernel's default limit of 65,530.
 const OPEN_FILES_MAX: u64 = 8192;
@@ -163,6 +163,10 @@ impl Disk for RealDisk {
     }
 
     fn write_pulse(&self, content: &[u8], durably: bool) -> io::Result<()> {
+        if durably {
+            self.dir.check_in_place()?;
+            weft_proto::dir::check_in_place(&self.root, &self.handle)?;
+        }
         let mut options = OpenOptions::new();
         options.write(true).create(true).mode(0o600);
         let file = options.open(self.dir.path().join(PULSE))?;
