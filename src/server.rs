@@ -26,6 +26,10 @@ pub struct Policy {
     /// Copies of each new file, unless its directory says otherwise [default: 2; for `up`, 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=3))]
     copies: Option<u32>,
+    /// Make writes wait while fewer than this many copies are in sync
+    #[arg(long, value_name = "N", default_value = "1")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=3))]
+    min_copies: u32,
     /// Give clients no layouts, so that all their I/O passes through the metadata server
     #[arg(long)]
     no_layouts: bool,
@@ -41,7 +45,7 @@ pub struct Policy {
     /// Neither answer on port 111 nor register with rpcbind; NFSv3 clients then cannot lock
     #[arg(long)]
     no_portmap: bool,
-    /// How long a data server may be away before its copies are made again elsewhere
+    /// How long a data server may be away or faulty before its copies are made again elsewhere
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     #[arg(default_value = units::show_duration(DataSettings::default().replace_after))]
     replace_after: Duration,
@@ -56,6 +60,18 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// Refuses flags that contradict each other.
+    pub fn check(&self, default_copies: u32) -> Result<()> {
+        let (least, copies) = (self.min_copies, self.copies.unwrap_or(default_copies));
+        if least > copies {
+            bail!(
+                "--min-copies is {least}, but files keep only {copies}; \
+                 lower it, or pass --copies {least}"
+            );
+        }
+        Ok(())
+    }
+
     /// A metadata server with this policy, alone and on the default ports.
     pub fn mds(&self, dir: PathBuf, listen: IpAddr, secret: Secret, default_copies: u32) -> Config {
         Config {
@@ -79,6 +95,7 @@ impl Policy {
             portmap: !self.no_portmap,
             data: DataSettings {
                 copies: self.copies.unwrap_or(default_copies),
+                min_copies: self.min_copies,
                 replace_after: self.replace_after,
                 repair_bytes_per_second: self.repair_rate,
                 scrub_interval: self.scrub_interval,

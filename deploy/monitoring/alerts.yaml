@@ -23,7 +23,45 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $value }} file(s) of {{ $labels.job }} have damage and no good copy."
-          description: "`weft fsck` names them."
+          description: "`weft fsck` names them, and says which have a stale copy."
+      - alert: WeftWritesWait
+        expr: max by (job) (weft_cluster_waiting_groups) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Writes to some data of {{ $labels.job }} wait for --min-copies."
+          description: Start or add a data server.
+      - alert: WeftMetadataFull
+        expr: max by (job) (weft_cluster_metadata_full) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.job }} has no room for more metadata, so nothing can be created."
+          description: Delete files, or give the metadata servers more room.
+      # Copies that are only being moved, as in a rebalance, are no cause for alarm.
+      - alert: WeftDegraded
+        expr: >-
+          max by (job) (weft_cluster_state{state="degraded"}) == 1
+          unless (max by (job) (weft_cluster_repairing_groups) > 0
+          and max by (job) (weft_cluster_degraded_groups) == 0)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.job }} is degraded, as when data has lost a copy."
+          description: "`weft status` says why, and what to do."
+      - alert: WeftMetadataServerTrouble
+        expr: max by (job, host) (weft_cluster_mds_troubled) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Metadata server {{ $labels.host }} has trouble with its disk."
+          description: "`weft status` says what it is, and what to do."
+      - alert: WeftDataServerTrouble
+        expr: max by (job, host) (weft_cluster_ds_troubled) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of data server {{ $labels.host }} gives errors, or hangs."
+          description: Read its log and the kernel's, and mend or replace the disk.
       - alert: WeftMetadataServerDown
         expr: max by (job, host) (weft_cluster_mds_up) == 0
         for: 2m
@@ -51,6 +89,21 @@ groups:
         annotations:
           summary: "Data server {{ $labels.host }} has {{ $value | humanizePercentage }} of its disk left."
           description: Delete files, or add a data server.
+      - alert: WeftDataServerShortOfInodes
+        expr: max by (job, host) (weft_cluster_ds_available_inodes / (weft_cluster_ds_inodes > 0)) < 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Data server {{ $labels.host }} has {{ $value | humanizePercentage }} of its inodes left."
+          description: Delete files, or add a data server.
+      # A scrub starts one interval after the last one ended, and may take as long again.
+      - alert: WeftScrubOverdue
+        expr: max by (job) (weft_cluster_scrub_age_seconds / (weft_cluster_scrub_interval_seconds > 0)) > 2
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.job }} has not checked all its data for two scrub intervals."
+          description: Start the data servers that are down, or raise --repair-rate. The leader's log says what was left out.
       - alert: WeftRepairStalled
         expr: >-
           max by (job) (weft_cluster_repairing_groups) > 0

@@ -5,17 +5,41 @@ use serde::Serialize;
 
 use crate::{
     control::v1::{DsState, DsStatus, MdsRole, MdsStatus, StatusResponse},
+    format::Format,
     net::{Address, port},
 };
 
 /// A follower of a busy leader is always a few entries behind.
 const LAG_ENTRIES_MAX: u64 = 10_000;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Healthy,
+    /// All data is served, but a copy is missing or behind, or something needs an operator.
+    Degraded,
+    /// There is no leader, or some data has no current copy that is up.
+    Unavailable,
+}
+
+impl State {
+    pub const ALL: [Self; 3] = [Self::Healthy, Self::Degraded, Self::Unavailable];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Degraded => "degraded",
+            Self::Unavailable => "unavailable",
+        }
+    }
+}
+
 #[derive(Serialize)]
 pub struct Report {
     /// Identifiers are strings, since many JSON readers round numbers above 2^53.
     pub cluster: String,
     pub healthy: bool,
+    pub state: State,
     /// The cluster's health in one sentence.
     pub summary: String,
     pub leader: Option<String>,
@@ -30,6 +54,21 @@ pub struct Report {
     pub repairing_groups: u32,
     pub repair_remaining_bytes: u64,
     pub rebalancing: bool,
+    pub degraded_groups: u32,
+    /// Those whose writes wait for `--min-copies`.
+    pub waiting_groups: u32,
+    /// Those that are yet to be checked since the format rose.
+    pub converting_groups: u32,
+    pub damaged_files: u64,
+    /// Those of the damaged files that have a whole copy which lacks later writes.
+    pub stale_files: u64,
+    pub scrub_age_seconds: u64,
+    pub scrub_interval_seconds: u64,
+    pub metadata_is_full: bool,
+    /// The cluster's. Only a leader knows it for sure.
+    pub format: Option<u32>,
+    /// A later format that some server supports, and that `weft upgrade` is yet to raise.
+    pub pending_format: Option<u32>,
     /// Each gives a cause, then a remedy. Without a leader, the first says why.
     pub warnings: Vec<String>,
 }
@@ -41,6 +80,9 @@ pub struct Mds {
     pub role: &'static str,
     pub state: &'static str,
     pub lag: u64,
+    /// The newest that it supports, if that is known.
+    pub format: Option<u32>,
+    pub trouble: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -51,11 +93,18 @@ pub struct Ds {
     pub zone: Option<String>,
     pub state: &'static str,
     pub version: String,
+    /// The newest that it supports, if that is known.
+    pub format: Option<u32>,
+    /// What is wrong with its disk.
+    pub trouble: Option<String>,
     /// The age of the figures that follow.
     pub silent_seconds: Option<f64>,
     pub used_bytes: u64,
     pub available_bytes: u64,
     pub total_bytes: u64,
+    /// Both are 0 if its file system has no fixed number.
+    pub available_inodes: u64,
+    pub total_inodes: u64,
     pub direct_read_bytes: u64,
     pub direct_write_bytes: u64,
     pub through_mds_read_bytes: u64,
@@ -84,12 +133,15 @@ impl Mds {
             },
             state: if mds.reachable { "up" } else { "down" },
             lag: mds.lag,
+            format: Some(mds.format).filter(|&format| format != 0),
+            trouble: Some(mds.trouble).filter(|trouble| !trouble.is_empty()),
         }
     }
 
     fn warning(&self) -> Option<String> {
         let Self { host, lag, .. } = self;
         let trouble = match (self.state, self.role) {
+            ("up", _) if self.trouble.is_some() => self.trouble.clone()?,
             ("down", _) => {
                 format!("is down; start it, or run `weft remove-mds {host}` if it is gone for good")
             }
@@ -117,10 +169,14 @@ impl Ds {
             nfs_address: ds.nfs_address,
             zone: Some(ds.zone).filter(|zone| !zone.is_empty()),
             version: ds.version,
+            format: Some(ds.format).filter(|&format| format != 0),
+            trouble: Some(ds.trouble).filter(|trouble| !trouble.is_empty()),
             silent_seconds: ds.silent_milliseconds.map(|age| age as f64 / 1000.0),
             used_bytes: ds.used_bytes,
             available_bytes: space.available_bytes,
             total_bytes: space.total_bytes,
+            available_inodes: space.available_inodes,
+            total_inodes: space.total_inodes,
             direct_read_bytes: traffic.direct_read_bytes,
             direct_write_bytes: traffic.direct_write_bytes,
             through_mds_read_bytes: traffic.through_mds_read_bytes,
@@ -137,9 +193,32 @@ impl Report {
         mds.sort_by(|a, b| a.host.cmp(&b.host));
         let mut warnings: Vec<_> = match status.leader {
             Some(_) => mds.iter().filter_map(Mds::warning).collect(),
-            None => vec![why_no_leader(status.cluster != 0, &mds)],
+            None => {
+                let troubled = mds.iter().filter(|mds| mds.trouble.is_some());
+                let why = why_no_leader(status.cluster != 0, &mds);
+                [why]
+                    .into_iter()
+                    .chain(troubled.filter_map(Mds::warning))
+                    .collect()
+            }
         };
+        if status.metadata_is_full {
+            warnings.push(
+                "the metadata servers' disks are full, so nothing new can be created; \
+                 delete files, or give those servers more room"
+                    .into(),
+            );
+        }
         let healthy = warnings.is_empty() && fleet.healthy;
+        let state = match healthy {
+            _ if status.leader.is_none() || fleet.unavailable_groups > 0 => State::Unavailable,
+            true => State::Healthy,
+            false => State::Degraded,
+        };
+        let format = (status.leader.as_ref()).map(|_| Format::new(status.format).number());
+        let supported = (mds.iter().filter_map(|mds| mds.format))
+            .chain(fleet.ds.iter().map(|ds| ds.format))
+            .max();
         if status.leader.is_some() && mds.len() == 2 {
             warnings.push(
                 "with 2 metadata servers, losing either stops the cluster; \
@@ -156,6 +235,17 @@ impl Report {
             unavailable_groups: fleet.unavailable_groups,
             cluster: format!("{:016x}", status.cluster),
             healthy,
+            state,
+            format,
+            pending_format: supported.filter(|_| format.is_some() && supported > format),
+            metadata_is_full: status.metadata_is_full,
+            degraded_groups: fleet.degraded_groups,
+            waiting_groups: fleet.waiting_groups,
+            converting_groups: fleet.converting_groups,
+            damaged_files: fleet.damaged_files,
+            stale_files: fleet.stale_files,
+            scrub_age_seconds: fleet.scrub_age_seconds,
+            scrub_interval_seconds: fleet.scrub_interval_seconds,
             leader: status.leader.map(|leader| host(&leader, port::MDS_GRPC)),
             term: status.term,
             mds,
@@ -166,7 +256,27 @@ impl Report {
             warnings,
         };
         report.summary = report.summarize();
+        report.warnings.extend(report.upgrade_notice());
         report
+    }
+
+    /// What is left to do for a pending upgrade, as a warning. It does not count against health.
+    pub fn upgrade_notice(&self) -> Option<String> {
+        let pending = self.pending_format?;
+        let servers = (self.mds.iter().map(|mds| (&mds.host, mds.format)))
+            .chain(self.ds.iter().map(|ds| (&ds.host, ds.format)));
+        let behind = servers.filter(|(_, format)| *format < Some(pending));
+        let behind: Vec<_> = behind.map(|(host, _)| host.as_str()).collect();
+        let remedy = match &behind[..] {
+            [] => "run `weft upgrade`, after which the release before cannot come back".into(),
+            hosts => format!(
+                "start the new release on {}, then run `weft upgrade`",
+                hosts.join(", ")
+            ),
+        };
+        Some(format!(
+            "an upgrade to format {pending} is pending; {remedy}"
+        ))
     }
 
     fn summarize(&self) -> String {
@@ -186,6 +296,11 @@ impl Report {
             _ if self.unavailable_groups > 0 => "Serving in part: some data is out of reach.",
             1 => return format!("Serving, but {absent} is down."),
             2.. => return format!("Serving, but {absent} are down."),
+            0 if self.metadata_is_full => "Degraded: there is no room for more metadata.",
+            0 if self.ds.iter().any(|ds| ds.trouble.is_some()) => "Degraded: a disk is failing.",
+            0 if self.repairing_groups == 0 && self.degraded_groups > 0 => {
+                "Degraded: some data has lost a copy."
+            }
             0 if self.repairing_groups == 0 => "Serving, but not healthy.",
             0 if self.rebalancing => "Serving, and spreading data over the servers.",
             0 => "Serving, and bringing copies up to date.",

@@ -62,6 +62,7 @@ fn service_address(text: &str) -> Result<IpNet, &'static str> {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
+    args.policy.check(DEFAULT_COPIES)?;
     let mut signals = Signals::catch()?;
     let secret = args.secret.required()?;
     let config = Config {

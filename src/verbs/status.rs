@@ -99,6 +99,10 @@ async fn ask(admin: &Admin) -> Result<StatusResponse> {
 
 fn print(report: &Report) -> Result<()> {
     outln!("{}", report.summary)?;
+    match report.format {
+        Some(format) => outln!("State: {}. Format: {format}.", report.state.name())?,
+        None => outln!("State: {}.", report.state.name())?,
+    }
     outln!()?;
     let rows = report
         .mds
@@ -122,10 +126,16 @@ fn print(report: &Report) -> Result<()> {
         outln!()?;
         outln!("{work} {groups} replica group(s), with {bytes} left to copy.")?;
     }
-    // Without a leader, the one warning is the command's error.
-    if report.leader.is_some() && !report.warnings.is_empty() {
+    if report.converting_groups > 0 {
+        let groups = report.converting_groups;
         outln!()?;
-        for warning in &report.warnings {
+        outln!("Bringing {groups} replica group(s) up to the new format.")?;
+    }
+    // Without a leader, the first warning is the command's error.
+    let warnings = &report.warnings[usize::from(report.leader.is_none())..];
+    if !warnings.is_empty() {
+        outln!()?;
+        for warning in warnings {
             outln!("Warning: {warning}")?;
         }
     }
@@ -154,7 +164,10 @@ fn print_data_servers(report: &Report) -> Result<()> {
         let share = 100.0 * direct / (read as f64 + written as f64);
         [
             ds.host.clone(),
-            ds.state.into(),
+            match ds.trouble {
+                Some(_) if ds.state != "down" => "faulty".into(),
+                _ => ds.state.into(),
+            },
             show_size(ds.used_bytes),
             show_size(ds.available_bytes),
             show_size(read),

@@ -82,6 +82,7 @@ struct Servers {
 }
 
 pub async fn run(args: Args) -> Result<()> {
+    args.policy.check(DEFAULT_COPIES)?;
     let mut signals = Signals::catch()?;
     let host = args.host()?;
     let given = args.secret.given()?;

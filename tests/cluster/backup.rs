@@ -72,6 +72,37 @@ fn a_backup_restored_twice_reuses_no_file_id_and_deletes_no_data() {
 }
 
 #[test]
+fn groups_that_were_founded_after_a_backup_are_orphans_once_it_is_restored() {
+    let mut cluster = Cluster::of(1, 2).copies(2).start();
+    cluster.weft(&["backup", "saved"]).ok();
+    put(&cluster, "late");
+    let components =
+        |cluster: &Cluster| Vec::from_iter(cluster.ds.iter().flat_map(Node::components));
+    let late = components(&cluster);
+    cluster.mds[0].kill();
+    fs::remove_dir_all(&cluster.mds[0].dir).unwrap();
+    restore(&cluster, "saved").ok();
+    cluster.start();
+    put(&cluster, "newer");
+
+    let said = cluster.weft(&["fsck", "--quick"]).ok();
+    assert!(
+        said.contains(&format!(" {} orphan(s)", late.len())),
+        "{said}"
+    );
+    assert!(!late.is_empty() && late.iter().all(|path| path.exists()));
+    let said = cluster.weft(&["fsck", "--quick", "--remove-orphans"]).ok();
+    assert_eq!(
+        said.matches("removed orphan: groups/").count(),
+        late.len(),
+        "{said}"
+    );
+    assert!(!late.iter().any(|path| path.exists()));
+    assert!(cluster.weft(&["fsck"]).ok().contains(" 0 orphan(s)"));
+    check(&cluster, &cluster.mds[0], "newer");
+}
+
+#[test]
 fn one_survivor_of_three_becomes_a_cluster_again() {
     let mut cluster = Cluster::of(3, 1).start();
     wait_whole(&cluster);

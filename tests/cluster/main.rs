@@ -18,6 +18,7 @@ mod replay;
 mod secret;
 mod security;
 mod sharing;
+mod stale;
 mod status;
 mod stored;
 mod tls;

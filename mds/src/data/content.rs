@@ -1,13 +1,11 @@
 //! The part of an inode that describes its components, and how reports from them are merged in.
 
-use std::collections::BTreeSet;
-
 use weft_proto::{
     control::v1,
-    id::{ChangeNumber, FileId, Generation, GroupId, Version},
+    id::{ChangeNumber, FileId, Generation, GroupId},
 };
 
-use super::Stripes;
+use super::{Stripes, versions::Recorded};
 use crate::{
     error::{Error, Result},
     fs::{INODES, Inode, MAX_FILE_BYTES, Moment},
@@ -51,7 +49,7 @@ pub(crate) struct Content {
     pub(crate) groups: Vec<GroupId>,
     /// The stripes that have had a durable component. One that is missing there is an error.
     #[prost(message, required, tag = "3")]
-    recorded: Stripes,
+    pub(super) recorded: Stripes,
     #[prost(message, required, tag = "4")]
     pub(crate) unsettled: Stripes,
     #[prost(message, repeated, tag = "5")]
@@ -65,12 +63,13 @@ pub(crate) struct Content {
     /// its data servers may know of later writes.
     #[prost(message, required, tag = "8")]
     pub(crate) generation: Generation,
-    /// The stripes whose every copy is lost. They have nothing to report until they are emptied.
+    /// The stripes whose every copy is lost or outdated. They have nothing to report until they are
+    /// emptied, or their stale copy is accepted.
     #[prost(message, required, tag = "9")]
     pub(crate) given_up: Stripes,
     /// Empty, or for each stripe index the version below which a copy is stale.
     #[prost(message, repeated, tag = "10")]
-    versions: Vec<v1::Version>,
+    pub(super) versions: Vec<Recorded>,
 }
 
 impl Content {
@@ -110,10 +109,14 @@ impl Content {
             .collect()
     }
 
+    /// The stripes that a data server has ever reported on.
+    pub(super) fn heard(&self) -> Stripes {
+        self.components.iter().map(|it| it.stripe).collect()
+    }
+
     /// The stripes known to have a component.
     pub(crate) fn reported(&self) -> Stripes {
-        let stripes = self.components.iter().map(|component| component.stripe);
-        stripes.collect::<Stripes>() | self.recorded
+        self.heard() | self.recorded
     }
 
     /// Whether a component was not yet durable at its last report.
@@ -143,21 +146,6 @@ impl Content {
             .map_or(0, |part| part.allocated_bytes)
     }
 
-    pub(super) fn version(&self, stripe: u32) -> Version {
-        let recorded = self.versions.get(stripe as usize);
-        recorded.copied().unwrap_or_default().into()
-    }
-
-    /// Gives whether the recorded version rose. Format 1 has only the lowest, which is not stored.
-    pub(super) fn raise_version(&mut self, stripe: u32, version: Version) -> bool {
-        let rises = self.all().contains(stripe) && version > self.version(stripe);
-        if rises {
-            (self.versions).resize(self.groups.len(), v1::Version::default());
-            self.versions[stripe as usize] = version.into();
-        }
-        rises
-    }
-
     pub(crate) fn is_busy(&self) -> bool {
         !self.unsettled.is_empty() || !self.pending.is_empty()
     }
@@ -176,7 +164,7 @@ impl Content {
             recorded: self.recorded.0,
             change_number: self.change_number.0,
             pending: self.pending.iter().map(change).collect(),
-            versions: self.versions.clone(),
+            versions: self.versions.iter().map(|it| it.version().into()).collect(),
         }
     }
 }
@@ -189,7 +177,13 @@ pub(crate) fn store(txn: &mut Txn<'_>, inode: &Inode) {
         (false, Some(())) => BUSY.delete(txn, &inode.id),
         _ => {}
     }
-    inode.save(txn);
+    if (inode.content.as_ref()).is_some_and(Content::has_undated_version) {
+        let mut inode = inode.clone();
+        (inode.content.iter_mut()).for_each(|content| content.date_versions(txn));
+        inode.save(txn);
+    } else {
+        inode.save(txn);
+    }
 }
 
 /// Numbers a truncation, or with a length a hole, for the components to apply.
@@ -263,56 +257,6 @@ pub(crate) fn merge(inode: &mut Inode, reports: &[v1::StripeReport], now: Moment
         inode.note_modified(now);
     }
     true
-}
-
-/// Records a version that a check of `group` found on every copy in sync.
-pub(crate) fn record_version(
-    txn: &mut Txn<'_>,
-    group: GroupId,
-    name: v1::ComponentName,
-    version: Version,
-) {
-    let Some(mut inode) = INODES.get(txn, &FileId(name.file)) else {
-        return;
-    };
-    let rose = inode.content.as_mut().is_some_and(|content| {
-        content.groups.get(name.stripe as usize) == Some(&group)
-            && content.raise_version(name.stripe, version)
-    });
-    if rose {
-        store(txn, &inode);
-    }
-}
-
-/// Whether the file may have data in any of `groups`. With `for_good`, those stripes are recorded
-/// as having a component, so that they cannot pass for holes once the groups start anew.
-pub(crate) fn lose(
-    txn: &mut Txn<'_>,
-    file: FileId,
-    groups: &BTreeSet<GroupId>,
-    generation: Generation,
-    for_good: bool,
-) -> bool {
-    let Some(mut inode) = INODES.get(txn, &file) else {
-        return false;
-    };
-    let Some(content) = &mut inode.content else {
-        return false;
-    };
-    let written = content.reported() | content.doubtful(generation);
-    let is_lost =
-        |(stripe, group): &(u32, GroupId)| written.contains(*stripe) && groups.contains(group);
-    let lost: Stripes = content
-        .stripe_groups()
-        .filter(is_lost)
-        .map(|it| it.0)
-        .collect();
-    if for_good && !lost.is_empty() {
-        content.recorded |= lost;
-        content.given_up |= lost;
-        store(txn, &inode);
-    }
-    !lost.is_empty()
 }
 
 /// A file's facts, if it exists and has data servers.

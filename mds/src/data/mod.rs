@@ -9,7 +9,11 @@ mod content;
 mod exposure;
 pub(crate) mod removal;
 mod stripes;
+mod versions;
 
-pub(crate) use content::{BUSY, Content, cut, facts, files, lose, merge, record_version, store};
+pub(crate) use content::{BUSY, Content, cut, facts, files, merge, store};
 pub(crate) use exposure::{Exposure, WriteInFlight};
 pub(crate) use stripes::Stripes;
+pub(crate) use versions::{
+    Remnant, busy_files, expect_stale, lose, note_accepted, outdate, record_version,
+};

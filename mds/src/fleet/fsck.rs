@@ -1,90 +1,60 @@
-//! Checks the data servers against the metadata, while serving: when asked, and as the scrub.
+//! Checks the data servers against the metadata, while serving.
 //!
 //! Each group's primary first compares and repairs its copies, and names the components that
 //! belong to no file. Then the files are walked, to find components that no copy has at all.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
+use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
-use tokio::{sync::mpsc, time::sleep};
+use tokio::time::sleep;
 use tonic::Status;
 use weft_proto::{
     control::Channel,
     control::v1::{
-        CheckReply, CheckRequest, ComponentName, Finding, FsckRequest, MissingRequest,
-        RemoveRequest, finding::Kind, inspection_client::InspectionClient, missing_request,
-        remove_request,
+        CheckReply, CheckRequest, ComponentName, FileFacts, Finding, FsckRequest, MissingRequest,
+        finding::Kind, inspection_client::InspectionClient, missing_request,
     },
+    format::Format,
     id::{DsId, FileId, GroupId},
 };
 
 use super::{
-    Fleet, Primary, primary,
-    topology::{SCRUBS, Scrub},
+    Fleet, Primary,
+    findings::{Findings, Verdict},
+    primary,
+    scrub::{self, Found, OWED, Owed, SCRUBS, WHOLE_CHECK, remember},
 };
-use crate::{
-    data::{self, removal::REMOVALS},
-    fs,
-    replica::Deposed,
-};
+use crate::{data, fs, store::Txn};
 
 pub(super) const FILES_PER_STEP: usize = 512;
-/// In [`SCRUBS`], the record of the walk over the files, which ends a whole check.
-const WHOLE_CHECK: GroupId = GroupId(0);
-/// How many damaged files one record remembers for the status.
-const DAMAGED_MAX: usize = 256;
+/// The most paths in one request.
+const PATHS_MAX: usize = 1024;
 /// A primary is asked this often before its group is passed over. That outlasts a failover.
 const TRIES: u32 = 3;
 const RETRY_PAUSE: Duration = Duration::from_secs(3);
-/// How often the leader looks whether a scrub is due.
-const SCRUB_LOOK: Duration = Duration::from_secs(60);
-/// A scrub's pause after each step of the walk.
-const SCRUB_WALK_PAUSE: Duration = Duration::from_millis(100);
+/// The pause after each step of a walk that nobody waits for.
+const WALK_PAUSE: Duration = Duration::from_millis(100);
 
-/// Where findings go: to an admin verb, or else to the log.
-pub(super) struct Findings(pub Option<mpsc::Sender<Result<Finding, Status>>>);
-
-impl Findings {
-    /// Fails once the verb has gone, which ends the work.
-    async fn send(&self, finding: Finding) -> Result<(), Status> {
-        let Some(sender) = &self.0 else {
-            if finding.kind() != Kind::Progress {
-                let (kind, path) = (finding.kind(), String::from_utf8_lossy(&finding.path));
-                tracing::warn!(
-                    ?kind,
-                    finding.file,
-                    ?path,
-                    finding.detail,
-                    "the scrub found something"
-                );
-            }
-            return Ok(());
-        };
-        let sent = sender.send(Ok(finding)).await;
-        sent.map_err(|_| Status::cancelled("the caller has gone"))
-    }
-
-    async fn note(&self, kind: Kind, file: u64, detail: String) -> Result<(), Status> {
-        self.send(Finding {
-            kind: kind.into(),
-            file,
-            detail,
-            ..Finding::default()
-        })
-        .await
-    }
+/// Why a check runs. One that was not asked for keeps to the background pace.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Task {
+    Asked,
+    /// It passes over the groups that were checked since this time.
+    Scrub(u64),
+    Owed,
 }
 
-struct Check<'a> {
-    fleet: &'a Fleet,
-    request: FsckRequest,
-    findings: &'a Findings,
-    /// Set for a scrub, which is paced and passes over groups that were checked since this time.
-    scrub_since: Option<u64>,
+pub(super) struct Check<'a> {
+    pub(super) fleet: &'a Fleet,
+    pub(super) request: FsckRequest,
+    pub(super) findings: &'a Findings,
+    task: Task,
+    /// The files to check, if not all.
+    chosen: Option<BTreeSet<FileId>>,
 }
 
 impl Fleet {
@@ -93,88 +63,12 @@ impl Fleet {
         request: FsckRequest,
         findings: &Findings,
     ) -> Result<(), Status> {
-        let check = Check {
-            fleet: self,
-            request,
-            findings,
-            scrub_since: None,
-        };
-        check.run().await
-    }
-
-    /// Checks everything once in each interval. A new leader carries on where the last one was.
-    pub(super) async fn scrub(self: Arc<Self>) -> Result<(), Deposed> {
-        let interval = self.settings.scrub_interval;
-        while !interval.is_zero() {
-            sleep(interval.min(SCRUB_LOOK)).await;
-            let last = self.leader.run(|txn| SCRUBS.get(txn, &WHOLE_CHECK)).await?;
-            let Some(last) = last else {
-                self.record(WHOLE_CHECK, BTreeSet::new(), true).await?;
-                continue;
-            };
-            let due = last.time.saturating_add(interval.as_secs());
-            if self.seconds() >= due {
-                let check = Check {
-                    fleet: &self,
-                    request: FsckRequest::default(),
-                    findings: &Findings(None),
-                    scrub_since: Some(due),
-                };
-                check.run().await.map_err(|_| Deposed)?;
-            }
+        let mut check = Check::new(self, request, Task::Asked, findings);
+        check.chosen = self.leader.run(|txn| choose(txn, &check.request)).await??;
+        if check.request.accept_stale {
+            check.expect_stale().await?;
         }
-        Ok(())
-    }
-
-    fn seconds(&self) -> u64 {
-        let since = self.env.wall_time().duration_since(SystemTime::UNIX_EPOCH);
-        since.unwrap_or_default().as_secs()
-    }
-
-    /// Stores what a check found. Only one that read the data counts as a scrub.
-    async fn record(
-        &self,
-        key: GroupId,
-        damaged: BTreeSet<u64>,
-        is_scrub: bool,
-    ) -> Result<(), Deposed> {
-        self.leader
-            .run(|txn| {
-                let old = SCRUBS.get(txn, &key).map(|old| old.time);
-                let scrub = Scrub {
-                    time: old.filter(|_| !is_scrub).unwrap_or(self.seconds()),
-                    damaged_files: damaged.into_iter().take(DAMAGED_MAX).collect(),
-                };
-                SCRUBS.put(txn, &key, &scrub);
-            })
-            .await
-    }
-
-    /// Sends a finding, with its path, for each of the files that still exists.
-    pub(super) async fn name(
-        &self,
-        kind: Kind,
-        files: &[FileId],
-        findings: &Findings,
-    ) -> Result<(), Status> {
-        for files in files.chunks(FILES_PER_STEP) {
-            let step = self.leader.run(|txn| {
-                let mut files = files.to_vec();
-                files.retain(|&file| data::facts(txn, file).is_some());
-                (fs::paths_of(txn, &files), files)
-            });
-            let (mut paths, files) = step.await?;
-            for file in files {
-                let finding = Finding {
-                    kind: kind.into(),
-                    file: file.0,
-                    path: paths.remove(&file).unwrap_or_default().into(),
-                    ..Finding::default()
-                };
-                findings.send(finding).await?;
-            }
-        }
-        Ok(())
+        check.run().await.map(drop)
     }
 
     /// Makes a call on a data server, for as long as it has a lease.
@@ -197,45 +91,134 @@ impl Fleet {
     }
 }
 
-impl Check<'_> {
-    async fn run(&self) -> Result<(), Status> {
-        let fleet = self.fleet;
-        let queues = fleet.leader.run(|txn| {
-            let is_done = |id| {
-                SCRUBS
-                    .get(txn, id)
-                    .zip(self.scrub_since)
-                    .is_some_and(|(it, since)| it.time >= since)
-            };
-            let mut queues = BTreeMap::<u64, Vec<GroupId>>::new();
-            let topology = fleet.topology(txn);
-            for (id, group) in topology.groups.iter().filter(|(id, _)| !is_done(id)) {
-                queues.entry(group.primary).or_default().push(*id);
-            }
-            queues
-        });
-        try_join_all(
-            queues
-                .await?
-                .into_values()
-                .map(|groups| self.groups(groups)),
-        )
-        .await?;
-        let (mut damaged, mut after) = (BTreeSet::new(), Some(FileId(0)));
-        let mut silent = BTreeSet::new();
-        while let Some(start) = after {
-            after = self.files(start, &mut damaged, &mut silent).await?;
-            if self.scrub_since.is_some() {
-                sleep(SCRUB_WALK_PAUSE).await;
-            }
+/// The files that the request names, if it names any and can be met.
+fn choose(txn: &Txn<'_>, request: &FsckRequest) -> Result<Option<BTreeSet<FileId>>, Status> {
+    if request.accept_stale && crate::replica::format(txn) < Format::CHECKED {
+        return Err(Status::failed_precondition(
+            "--accept-stale needs format 2; run `weft upgrade` first",
+        ));
+    }
+    if request.paths.len() > PATHS_MAX {
+        return Err(Status::invalid_argument(format!(
+            "give at most {PATHS_MAX} paths at a time"
+        )));
+    }
+    let file = |path: &Bytes| {
+        let text = String::from_utf8_lossy(path);
+        match fs::resolve(txn, path) {
+            Ok(inode) if inode.is_file() => Ok(inode.id),
+            Ok(_) => Err(Status::invalid_argument(format!(
+                "{text} is not a regular file; name each file, or none for all that are stale"
+            ))),
+            Err(error) => Err(Status::not_found(format!(
+                "{text}: {error}; give a path from the cluster's root, not from a mount point"
+            ))),
         }
-        Ok(fleet
-            .record(WHOLE_CHECK, damaged, !self.request.quick)
-            .await?)
+    };
+    let files: BTreeSet<_> = request.paths.iter().map(file).collect::<Result<_, _>>()?;
+    Ok(Some(files).filter(|files| !files.is_empty()))
+}
+
+impl<'a> Check<'a> {
+    pub(super) fn new(
+        fleet: &'a Fleet,
+        request: FsckRequest,
+        task: Task,
+        findings: &'a Findings,
+    ) -> Self {
+        Self {
+            fleet,
+            request,
+            findings,
+            task,
+            chosen: None,
+        }
     }
 
-    /// Checks groups that share a primary, one at a time.
-    async fn groups(&self, groups: Vec<GroupId>) -> Result<(), Status> {
+    /// Gives whether it could check everything.
+    pub(super) async fn run(&self) -> Result<bool, Status> {
+        let fleet = self.fleet;
+        let groups = fleet.leader.run(|txn| self.groups_due(txn)).await?;
+        let has_groups = self.groups(groups).await?;
+        let is_whole = self.walk().await? && has_groups;
+        if self.chosen.is_some() {
+            return Ok(is_whole);
+        }
+        if is_whole && !self.request.quick {
+            let now = fleet.seconds();
+            (fleet
+                .leader
+                .run(|txn| scrub::amend(txn, WHOLE_CHECK, |it| it.time = now)))
+            .await?;
+        }
+        self.forgotten_groups().await?;
+        Ok(is_whole)
+    }
+
+    fn groups_due(&self, txn: &Txn<'_>) -> Vec<GroupId> {
+        if self.chosen.is_some() {
+            let files = self.page(txn, FileId(0)).0.into_iter();
+            let groups = BTreeSet::from_iter(files.flat_map(|facts| facts.groups));
+            return groups.into_iter().map(GroupId).collect();
+        }
+        let is_due = |id: &GroupId| match self.task {
+            Task::Scrub(since) => SCRUBS.get(txn, id).is_none_or(|it| it.time < since),
+            _ => true,
+        };
+        let topology = self.fleet.topology(txn);
+        topology.groups.keys().copied().filter(is_due).collect()
+    }
+
+    /// The next few of the files to check, and where to go on from.
+    fn page(&self, txn: &Txn<'_>, after: FileId) -> (Vec<FileFacts>, Option<FileId>) {
+        let Some(chosen) = &self.chosen else {
+            return data::files(txn, after, FILES_PER_STEP);
+        };
+        let facts = chosen.iter().filter_map(|&file| data::facts(txn, file));
+        (facts.collect(), None)
+    }
+
+    fn covers(&self, file: u64) -> bool {
+        (self.chosen.as_ref()).is_none_or(|chosen| chosen.contains(&FileId(file)))
+    }
+
+    /// Comes before any data server accepts a copy, so that none serves a stripe that the leader
+    /// still takes for lost, and would not ask about.
+    async fn expect_stale(&self) -> Result<(), Status> {
+        let (fleet, mut after) = (self.fleet, Some(FileId(0)));
+        while let Some(start) = after {
+            let step = fleet.leader.run(|txn| {
+                let (files, next) = self.page(txn, start);
+                let files = files.iter().filter(|facts| !facts.versions.is_empty());
+                let mut files = Vec::from_iter(files.map(|facts| FileId(facts.file)));
+                files.retain(|&file| data::expect_stale(txn, file));
+                (files, next)
+            });
+            let (files, next) = step.await?;
+            (fleet.name(Kind::Accepted.into(), &files, self.findings)).await?;
+            after = next;
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+
+    /// Checks the groups of each primary in turn, and gives whether it could check them all.
+    pub(super) async fn groups(&self, groups: Vec<GroupId>) -> Result<bool, Status> {
+        let topology = self
+            .fleet
+            .leader
+            .run(|txn| self.fleet.topology(txn))
+            .await?;
+        let mut queues = BTreeMap::<_, Vec<_>>::new();
+        for id in groups {
+            let primary = topology.groups.get(&id).map(|group| group.primary);
+            queues.entry(primary).or_default().push(id);
+        }
+        let outcomes = try_join_all(queues.into_values().map(|it| self.queue(it))).await?;
+        Ok(!outcomes.contains(&false))
+    }
+
+    async fn queue(&self, groups: Vec<GroupId>) -> Result<bool, Status> {
         // Once a server has been waited for in vain, its other groups get one try each.
         let (mut tries, mut failures) = (TRIES, BTreeMap::<String, usize>::new());
         for group in groups {
@@ -244,11 +227,11 @@ impl Check<'_> {
                 tries = 1;
             }
         }
-        for (why, count) in failures {
+        for (why, count) in &failures {
             let detail = format!("{count} replica group(s): {why}");
             self.findings.note(Kind::Unchecked, 0, detail).await?;
         }
-        Ok(())
+        Ok(failures.is_empty())
     }
 
     /// The inner error says why the group could not be checked.
@@ -258,15 +241,14 @@ impl Check<'_> {
             group: group.0,
             after: None,
             verify: !self.request.quick,
-            paced: self.scrub_since.is_some(),
-            ..CheckRequest::default()
+            paced: self.task != Task::Asked,
+            accept_stale: self.request.accept_stale,
+            files: self.chosen.iter().flatten().map(|file| file.0).collect(),
         };
-        let (mut damaged, mut failures) = (BTreeSet::new(), 0);
-        loop {
-            // The walk over the files names what a group without a primary has lost.
-            let Some(server) = fleet.leader.run(|txn| primary(txn, group)).await? else {
-                return Ok(Ok(()));
-            };
+        let owed = fleet.leader.run(|txn| OWED.get(txn, &group)).await?;
+        let (mut found, mut failures) = (Found::default(), 0);
+        // The walk over the files names what a group without a primary has lost.
+        while let Some(server) = fleet.leader.run(|txn| primary(txn, group)).await? {
             let asked = request.clone();
             let call = |mut client: InspectionClient<_>| async move { client.check(asked).await };
             let reply = match fleet.inspect(&server, call).await {
@@ -278,17 +260,35 @@ impl Check<'_> {
                     continue;
                 }
             };
-            self.take(group, &server, &reply).await?;
-            damaged.extend(reply.damaged.iter().map(|name| name.file).take(DAMAGED_MAX));
+            self.take(group, &server, &reply, &mut found).await?;
             (request.after, failures) = (reply.next, 0);
             if request.after.is_none() {
                 break;
             }
         }
-        if request.verify {
-            fleet.record(group, damaged, true).await?;
-        }
-        Ok(Ok(()))
+        let conclude = |txn: &mut Txn<'_>| {
+            self.record(txn, group, found);
+            if let Some(owed) = owed.filter(|_| self.task == Task::Owed) {
+                scrub::pay(txn, group, owed);
+            }
+        };
+        Ok(Ok(fleet.leader.run(conclude).await?))
+    }
+
+    /// Any check tells whether a file is stale, but only one that read the data can clear it of
+    /// damage, or count as a scrub.
+    fn record(&self, txn: &mut Txn<'_>, group: GroupId, found: Found) {
+        let has_read = !self.request.quick;
+        scrub::amend(txn, group, |record| {
+            let is_explained = |it: &u64| found.stale.contains(it) || found.accepted.contains(it);
+            (record.damaged_files).retain(|it| !(has_read && self.covers(*it) || is_explained(it)));
+            record.damaged_files.extend(found.damaged);
+            record.stale_files.retain(|&file| !self.covers(file));
+            record.stale_files.extend(found.stale);
+            if has_read && self.chosen.is_none() {
+                record.time = self.fleet.seconds();
+            }
+        });
     }
 
     async fn take(
@@ -296,23 +296,24 @@ impl Check<'_> {
         group: GroupId,
         server: &Primary,
         reply: &CheckReply,
+        found: &mut Found,
     ) -> Result<(), Status> {
-        for versions in reply.versions.chunks(FILES_PER_STEP) {
-            self.fleet.leader.room().await;
-            let step = self.fleet.leader.run(|txn| {
-                for (name, version) in versions.iter().filter_map(|it| it.name.zip(it.version)) {
-                    data::record_version(txn, group, name, version.into());
-                }
-            });
-            step.await?;
-        }
-        for (kind, names) in [
-            (Kind::Damaged, &reply.damaged),
-            (Kind::Repaired, &reply.repaired),
+        self.record_versions(group, reply).await?;
+        let files = |names: &[ComponentName]| BTreeSet::from_iter(names.iter().map(|it| it.file));
+        let (stale, accepted) = (files(&reply.stale), files(&reply.accepted));
+        let damaged = &files(&reply.damaged) - &stale;
+        for (verdict, files) in [
+            (Kind::Damaged.into(), &damaged),
+            (Verdict::STALE, &stale),
+            (Kind::Accepted.into(), &accepted),
+            (Kind::Repaired.into(), &files(&reply.repaired)),
         ] {
-            let files: Vec<_> = names.iter().map(|name| FileId(name.file)).collect();
-            self.fleet.name(kind, &files, self.findings).await?;
+            let files: Vec<_> = files.iter().copied().map(FileId).collect();
+            self.fleet.name(verdict, &files, self.findings).await?;
         }
+        remember(&mut found.damaged, damaged);
+        remember(&mut found.stale, stale);
+        remember(&mut found.accepted, accepted);
         if !reply.orphans.is_empty() {
             self.orphans(group, server, reply.orphans.clone()).await?;
         }
@@ -325,51 +326,59 @@ impl Check<'_> {
         self.findings.send(progress).await
     }
 
-    async fn orphans(
-        &self,
-        group: GroupId,
-        server: &Primary,
-        mut names: Vec<ComponentName>,
-    ) -> Result<(), Status> {
-        let fleet = self.fleet;
-        // The components of a file that was just deleted are on their way out.
-        let ((), ticket) = fleet.leader.transact(|txn| {
-            let queued =
-                |it: &ComponentName| REMOVALS.get(txn, &(group, FileId(it.file), it.stripe));
-            names.retain(|name| queued(name) != Some(fleet.leader.generation()));
-        })?;
-        let stamp = ticket.await?;
-        // Or they have gone since the primary saw them.
-        let components = names.iter().map(|&name| (group, name));
-        let gone = self.missing(server, components).await.unwrap_or_default();
-        names.retain(|name| !gone.contains(&name.file));
-        let mut kind = Kind::Orphan;
-        if self.request.remove_orphans {
-            let component = |name: &ComponentName| remove_request::Component {
-                file: name.file,
-                stripe: name.stripe,
-                group: group.0,
-            };
-            let request = RemoveRequest {
-                stamp: Some(stamp.into()),
-                components: names.iter().map(component).collect(),
-            };
-            if fleet.file_data(server).remove(request).await.is_ok() {
-                kind = Kind::OrphanRemoved;
-            }
+    async fn record_versions(&self, group: GroupId, reply: &CheckReply) -> Result<(), Status> {
+        let leader = &self.fleet.leader;
+        for versions in reply.versions.chunks(FILES_PER_STEP) {
+            leader.room().await;
+            let step = leader.run(|txn| {
+                for (name, version) in versions.iter().filter_map(|it| it.name.zip(it.version)) {
+                    data::record_version(txn, group, name, version.into());
+                }
+            });
+            step.await?;
         }
-        for ComponentName { file, stripe } in names {
-            let detail = format!(
-                "groups/{group}/{file}.{stripe} on {}",
-                server.control_address
-            );
-            self.findings.note(kind, file, detail).await?;
+        for names in reply.accepted.chunks(FILES_PER_STEP) {
+            let step = leader.run(|txn| names.iter().for_each(|&it| data::note_accepted(txn, it)));
+            step.await?;
         }
         Ok(())
     }
 
+    pub(super) async fn owed_walk(&self, owed: Owed) -> Result<bool, Status> {
+        let is_whole = self.walk().await?;
+        if is_whole {
+            (self
+                .fleet
+                .leader
+                .run(|txn| scrub::pay(txn, WHOLE_CHECK, owed)))
+            .await?;
+        }
+        Ok(is_whole)
+    }
+
+    /// Checks that the files have their components, and gives whether every primary answered.
+    async fn walk(&self) -> Result<bool, Status> {
+        let (mut damaged, mut after) = (BTreeSet::new(), Some(FileId(0)));
+        let mut silent = BTreeSet::new();
+        while let Some(start) = after {
+            after = self.files(start, &mut damaged, &mut silent).await?;
+            if self.task != Task::Asked {
+                sleep(WALK_PAUSE).await;
+            }
+        }
+        let is_whole = silent.is_empty();
+        let conclude = |txn: &mut Txn<'_>| {
+            scrub::amend(txn, WHOLE_CHECK, |record| {
+                (record.damaged_files).retain(|&file| !(is_whole && self.covers(file)));
+                record.damaged_files.extend(damaged);
+            });
+        };
+        self.fleet.leader.run(conclude).await?;
+        Ok(is_whole)
+    }
+
     /// The files of those components that no copy in sync has.
-    async fn missing(
+    pub(super) async fn missing(
         &self,
         server: &Primary,
         components: impl Iterator<Item = (GroupId, ComponentName)>,
@@ -394,10 +403,7 @@ impl Check<'_> {
     ) -> Result<Option<FileId>, Status> {
         let (mut calls, mut missing) = (BTreeMap::new(), BTreeSet::new());
         let step = self.fleet.leader.run(|txn| {
-            let ((files, next), topology) = (
-                data::files(txn, after, FILES_PER_STEP),
-                self.fleet.topology(txn),
-            );
+            let ((files, next), topology) = (self.page(txn, after), self.fleet.topology(txn));
             for facts in files {
                 let groups = (0..).zip(facts.groups.iter().map(|&group| GroupId(group)));
                 for (stripe, group) in
@@ -431,14 +437,10 @@ impl Check<'_> {
                 Err(_) => {}
             }
         }
-        damaged.extend(
-            missing
-                .iter()
-                .take(DAMAGED_MAX.saturating_sub(damaged.len())),
-        );
+        remember(damaged, missing.iter().copied());
         let missing: Vec<_> = missing.into_iter().map(FileId).collect();
         self.fleet
-            .name(Kind::Damaged, &missing, self.findings)
+            .name(Kind::Damaged.into(), &missing, self.findings)
             .await?;
         Ok(next)
     }

@@ -1,6 +1,6 @@
 //! A data server's heartbeat: admission, its lease, and what its primaries have to say.
 
-use std::{collections::BTreeSet, net::SocketAddr, time::Duration};
+use std::collections::BTreeSet;
 
 use tonic::Status;
 use weft_proto::{
@@ -13,13 +13,17 @@ use weft_proto::{
 };
 
 use super::{
-    Fleet, plan,
+    Fleet, admission,
+    directory::{self, Age},
+    orphans, plan,
     roster::{LEASE, Roster},
-    topology::{Edit, Server, Topology},
+    scrub,
+    topology::{Edit, Topology},
 };
+use crate::store::Txn;
 
-/// The most data servers in one cluster.
-const SERVERS_MAX: usize = 4096;
+/// The most of a data server's own words about its disk that the leader keeps.
+const TROUBLE_BYTES_MAX: usize = 512;
 
 impl Fleet {
     pub(crate) async fn heartbeat(
@@ -28,7 +32,7 @@ impl Fleet {
     ) -> Result<HeartbeatReply, Status> {
         let (id, known_revision) = (DsId(request.ds), request.revision);
         let ((reply, topology, mds, format), ticket) = self.leader.transact(|txn| {
-            let reply = self.edit(txn, |edit| self.hear(edit, request));
+            let reply = self.hear(txn, request);
             let (mds, format) = (crate::replica::addresses(txn), crate::replica::format(txn));
             (reply, self.topology(txn), mds, format)
         })?;
@@ -44,113 +48,76 @@ impl Fleet {
         })
     }
 
-    fn hear(&self, edit: &mut Edit, request: HeartbeatRequest) -> Result<HeartbeatReply, Status> {
-        let (id, now) = (DsId(request.ds), self.env.uptime());
-        let mut roster = self.roster.lock();
+    fn hear(
+        &self,
+        txn: &mut Txn<'_>,
+        mut request: HeartbeatRequest,
+    ) -> Result<HeartbeatReply, Status> {
         if request.cluster != 0 && request.cluster != self.leader.cluster().0 {
             return Err(Status::failed_precondition(
                 "the directory belongs to another cluster; check --mds, or give an empty --dir",
             ));
         }
-        admit(edit, &roster, &request, now)?;
-        register(edit, &request);
-        let discard = (request.stored.iter())
-            .filter(|stored| may_discard(edit, id, stored))
-            .map(|stored| stored.id)
-            .collect();
-        edit.announce |= !roster.is_live(id, now);
-        roster.hear(request, now);
-        plan::take_reports(edit, &roster, id, now);
+        let (id, now) = (DsId(request.ds), self.env.uptime());
+        let (version, age) = (request.directory_version, directory::age(txn, &request));
+        (request.trouble).truncate(request.trouble.floor_char_boundary(TROUBLE_BYTES_MAX));
+        let parting = parting_damage(&request);
+        let (reply, alone) = self.edit(txn, |edit| {
+            let mut roster = self.roster.lock();
+            admission::admit(edit, &mut roster, &request, age, now)?;
+            admission::register(edit, &request);
+            let alone = (age != Age::Current).then(|| directory::distrust(edit, id, age));
+            edit.announce |= !roster.is_live(id, now);
+            roster.hear(request, now);
+            plan::take_reports(edit, &roster, id, now);
+            Ok::<_, Status>((self.reply(edit, &roster, id), alone))
+        })?;
+        if let Some(alone) = alone {
+            directory::doubt(txn, &alone, age);
+        }
+        if crate::replica::format(txn) >= Format::CHECKED {
+            for (group, files) in parting {
+                scrub::amend(txn, group, |record| record.damaged_files.extend(files));
+            }
+        }
         Ok(HeartbeatReply {
+            directory_version: directory::record(txn, id, version, age),
+            ..reply
+        })
+    }
+
+    fn reply(&self, edit: &Edit, roster: &Roster, id: DsId) -> HeartbeatReply {
+        let stored = roster.report(id).into_iter().flat_map(|it| &it.stored);
+        let is_condemned = |group| {
+            roster.is_condemned(id, group) && orphans::is_forgotten(edit, edit.generation, group)
+        };
+        let discard = stored
+            .filter(|stored| may_discard(edit, id, stored) || is_condemned(GroupId(stored.id)))
+            .map(|stored| stored.id);
+        HeartbeatReply {
             cluster: self.leader.cluster().0,
             era: Some(GrantEra {
                 term: self.leader.term().0,
                 cuts: roster.cuts(id),
             }),
             lease_milliseconds: LEASE.as_millis() as u32,
-            discard,
+            discard: discard.collect(),
             restoring: edit.groups.values().any(|group| group.restored),
             repair_bytes_per_second: self.settings.repair_bytes_per_second,
+            min_copies: self.settings.min_copies_in(edit.format),
             ..HeartbeatReply::default()
-        })
-    }
-}
-
-fn admit(
-    edit: &Edit,
-    roster: &Roster,
-    request: &HeartbeatRequest,
-    now: Duration,
-) -> Result<(), Status> {
-    let id = DsId(request.ds);
-    if edit.removed.contains(&id) {
-        return Err(Status::failed_precondition(
-            "this data server was removed from the cluster; give an empty --dir to add it anew",
-        ));
-    }
-    if id.0 == 0 || request.nfs_address.parse::<SocketAddr>().is_err() {
-        return Err(Status::invalid_argument("no id or no NFS address"));
-    }
-    let Some(known) = edit.servers.get(&id) else {
-        return match edit.servers.len() {
-            ..SERVERS_MAX => Ok(()),
-            _ => Err(Status::failed_precondition(format!(
-                "the cluster has its limit of {SERVERS_MAX} data servers; remove one first"
-            ))),
-        };
-    };
-    if known.incarnation == request.incarnation {
-        return Ok(());
-    }
-    if request.stopping {
-        return Err(Status::aborted("a later incarnation has registered"));
-    }
-    if known.control_address != request.control_address && roster.is_live(id, now) {
-        return Err(Status::already_exists(format!(
-            "data server {id} still has a lease at {}; if that one is running, this directory \
-             is a copy of its own and must not be used",
-            known.control_address
-        )));
-    }
-    Ok(())
-}
-
-fn register(edit: &mut Edit, request: &HeartbeatRequest) {
-    let id = DsId(request.ds);
-    let old = edit.servers.get(&id).cloned();
-    let new = Server {
-        control_address: request.control_address.clone(),
-        nfs_address: request.nfs_address.clone(),
-        zone: request.zone.clone(),
-        incarnation: request.incarnation,
-        up: true,
-        draining: old.as_ref().is_some_and(|old| old.draining),
-    };
-    if old.as_ref() == Some(&new) {
-        return;
-    }
-    if (old.as_ref()).is_none_or(|old| !old.up || old.control_address != new.control_address) {
-        tracing::info!(%id, host = new.control_address, "a data server is up");
-    }
-    match old {
-        None if !edit.groups.is_empty() => edit.header_mut().rebalancing = true,
-        Some(old) if old.incarnation != new.incarnation => {
-            // What another member has lost, it gets back from the primary.
-            if edit.groups_of(id).any(|group| group.primary == id.0) {
-                edit.raise_verifier();
-            }
-            // New epochs void whatever was reported by, or about, the incarnation before. They
-            // also keep versions rising, since a process counts them from the start.
-            for group in edit.snapshot().groups_of(id) {
-                if group.members.len() > 1 || edit.format >= Format::CHECKED {
-                    edit.put_group(group.clone());
-                }
-            }
         }
-        _ => {}
     }
-    edit.put_server(id, new);
-    edit.announce = true;
+}
+
+/// The damage that a primary knows of in the groups that it gives up. Its successor does not know
+/// of it, and the status must not forget it because a drain has ended.
+fn parting_damage(request: &HeartbeatRequest) -> Vec<(GroupId, Vec<u64>)> {
+    let reports = request.groups.iter();
+    reports
+        .filter(|report| report.yielded && !report.damaged_files.is_empty())
+        .map(|report| (GroupId(report.group), report.damaged_files.clone()))
+        .collect()
 }
 
 /// Whether the data that a server holds for a group is needed no more. What it held before a
@@ -170,7 +137,7 @@ fn assignment(topology: &Topology, id: DsId) -> Assignment {
             control_address: server.control_address.clone(),
             incarnation: server.incarnation,
             up: server.up,
-            rollbacks: 0,
+            rollbacks: server.rollbacks,
         })
     };
     Assignment {

@@ -4,19 +4,26 @@
 //! Invariants:
 //! - A lease is renewed only inside a transaction, so a transaction that finds a lease ended
 //!   comes before any reply that renews it, and that reply carries what the transaction did.
-//! - A group's primary is always in sync. It changes only once the old one has yielded or its
-//!   lease has ended, and the write verifier rises with it.
+//! - A group's primary is always in sync. It changes only once the old one has yielded, lost its
+//!   lease or begun a new incarnation, and the write verifier rises with it.
 //! - Locks are taken in this order: the transaction, `menus`, `topology`, `roster`.
 
 mod admin;
+mod admission;
+mod directory;
+mod findings;
 mod fsck;
 mod heartbeat;
 mod lanes;
+mod members;
+mod orphans;
 mod placement;
 mod plan;
 mod rebalance;
+mod removal;
 mod restore;
 mod roster;
+mod scrub;
 mod service;
 mod status;
 #[cfg(test)]
@@ -43,7 +50,8 @@ use weft_proto::{
     control::v1::layout_reply,
     control::{Channel, v1::file_data_client::FileDataClient},
     env::Env,
-    id::{DsId, GroupId},
+    format::Format,
+    id::{DsId, Epoch, GroupId},
 };
 
 pub(crate) use self::{lanes::Privacy, service::add_services};
@@ -70,7 +78,9 @@ const TEND_GAP: Duration = Duration::from_millis(10);
 pub struct Settings {
     /// Copies of a new file, unless its directory says otherwise: 1 to 3.
     pub copies: u32,
-    /// How long a data server may be away before its copies are made again elsewhere.
+    /// Writes wait while a group has fewer copies in sync than this, and than it is meant to have.
+    pub min_copies: u32,
+    /// How long a data server may be away, or faulty, before its copies are made again elsewhere.
     pub replace_after: Duration,
     /// The most that one data server sends for repair, drain and rebalance.
     pub repair_bytes_per_second: u64,
@@ -81,10 +91,22 @@ pub struct Settings {
     pub groups_per_server: usize,
 }
 
+impl Settings {
+    /// Data servers of format 1 cannot make writes wait.
+    fn min_copies_in(&self, format: Format) -> u32 {
+        if format < Format::CHECKED {
+            1
+        } else {
+            self.min_copies
+        }
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
             copies: 2,
+            min_copies: 1,
             replace_after: Duration::from_secs(10 * 60),
             repair_bytes_per_second: 100 << 20,
             scrub_interval: Duration::from_secs(14 * 24 * 3600),
@@ -114,6 +136,11 @@ pub(crate) struct Space {
 pub(crate) fn primary(txn: &Txn<'_>, group: GroupId) -> Option<Primary> {
     let id = DsId(GROUPS.get(txn, &group)?.primary);
     SERVERS.get(txn, &id)?.as_primary(id)
+}
+
+/// The group's epoch, or 0 if there is no such group.
+pub(crate) fn epoch(txn: &Txn<'_>, group: GroupId) -> Epoch {
+    Epoch(GROUPS.get(txn, &group).map_or(0, |group| group.epoch))
 }
 
 /// Who holds a group's copies, for showing to an operator.
@@ -181,9 +208,13 @@ impl Fleet {
             tend_now: Notify::new(),
         });
         // This comes before any other use of the tables. If it fails, so will they all.
-        let _ = (fleet.leader).transact(|txn| fleet.edit(txn, restore::notice));
+        let _ = (fleet.leader).transact(|txn| {
+            fleet.edit(txn, restore::notice);
+            fleet.notice_format(txn);
+        });
         fleet.env.spawn(fleet.clone().tend().map(drop));
         fleet.env.spawn(fleet.clone().scrub().map(drop));
+        fleet.env.spawn(fleet.clone().pay_debts().map(drop));
         fleet
     }
 
@@ -299,6 +330,7 @@ impl Fleet {
     async fn tend(self: Arc<Self>) -> Result<(), Deposed> {
         loop {
             let (announce, ticket) = self.leader.transact(|txn| {
+                self.notice_format(txn);
                 self.edit(txn, |edit| {
                     plan::tend(edit, &self.roster.lock(), &self.settings, self.env.uptime());
                 });

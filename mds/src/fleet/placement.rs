@@ -8,11 +8,12 @@ use std::{collections::BTreeMap, time::Duration};
 
 use weft_proto::{
     control::v1::{DiskSpace, ReplicaGroup, replica_group::Member},
+    format::Format,
     id::{DsId, GroupId},
 };
 
 use super::{
-    COPIES_MAX, Fleet,
+    COPIES_MAX, Fleet, Settings,
     roster::Roster,
     topology::{Edit, Topology},
 };
@@ -26,9 +27,23 @@ const GROUPS_LEFT_DIVISOR: usize = 4;
 /// The emptiest server comes first this many times as often as the fullest.
 const WEIGHT_MAX: u64 = 8;
 
-/// Whether a disk should take no new files: under 5% or 4 GiB is left, whichever is less.
+/// Whether a disk should take no new files.
 pub(super) fn is_nearly_full(space: DiskSpace) -> bool {
+    is_short_of_bytes(space) || is_short_of_inodes(space)
+}
+
+/// Under 5% or 4 GiB is left, whichever is less.
+pub(super) fn is_short_of_bytes(space: DiskSpace) -> bool {
     space.available_bytes < (space.total_bytes / 20).min(4 << 30)
+}
+
+/// Under 5% or 65,536 are left, whichever is less.
+pub(super) fn is_short_of_inodes(space: DiskSpace) -> bool {
+    space.available_inodes < space.total_inodes.div_ceil(20).min(1 << 16)
+}
+
+pub(super) fn is_full(space: DiskSpace) -> bool {
+    space.available_bytes == 0 || space.total_inodes > 0 && space.available_inodes == 0
 }
 
 /// The choices for new files, by number of copies, and whose turn it is.
@@ -105,7 +120,7 @@ impl Fleet {
                     edit,
                     &self.roster.lock(),
                     copies,
-                    self.settings.groups_per_server,
+                    &self.settings,
                     self.env.uptime(),
                 )
             };
@@ -117,7 +132,14 @@ impl Fleet {
     }
 }
 
-fn ring(edit: &mut Edit, roster: &Roster, copies: u32, quota: usize, now: Duration) -> Vec<Choice> {
+fn ring(
+    edit: &mut Edit,
+    roster: &Roster,
+    copies: u32,
+    settings: &Settings,
+    now: Duration,
+) -> Vec<Choice> {
+    let quota = settings.groups_per_server;
     let is_faulty = |id| roster.report(id).is_some_and(|it| it.faulty || it.stopping);
     let serving: Vec<DsId> = (edit.servers.iter())
         .filter(|&(&id, server)| server.up && !server.draining && now < roster.lease_end(id))
@@ -133,13 +155,18 @@ fn ring(edit: &mut Edit, roster: &Roster, copies: u32, quota: usize, now: Durati
     let most = usable.iter().filter_map(|&id| available(id)).max();
     let step = (most.unwrap_or(0) / WEIGHT_MAX).max(1);
     let weight = |id| available(id).map_or(WEIGHT_MAX, |bytes| (bytes + step / 2) / step);
+    // A new file avoids the groups whose writes wait, unless a new group's would too.
+    let least = settings.min_copies_in(edit.format).min(copies) as usize;
+    let least = if usable.len() < least { 1 } else { least };
     let mut ring = Vec::new();
     for &server in &usable {
         let (mut groups, mut led) = open_groups(edit, server, copies, &usable);
-        // Damage holds back a group's other copies, and would hold back a new file's.
         groups.retain(|id| {
             let report = roster.group_report(server, &edit.groups[id]);
-            report.is_none_or(|report| report.damaged_files.is_empty())
+            // In format 1, damage holds back a group's other copies, and would a new file's.
+            let is_held_back = edit.format < Format::CHECKED
+                && report.is_some_and(|report| !report.damaged_files.is_empty());
+            !is_held_back && edit.groups[id].in_sync_ids().count() >= least
         });
         if led * GROUPS_LEFT_DIVISOR < quota {
             while led < quota {
@@ -211,8 +238,7 @@ fn found_group(edit: &mut Edit, first: DsId, copies: u32, usable: &[DsId], turn:
     let member = |ds: DsId| Member {
         ds: ds.0,
         in_sync: true,
-        leaving: false,
-        eligible: false,
+        ..Member::default()
     };
     edit.put_group(ReplicaGroup {
         id: id.0,

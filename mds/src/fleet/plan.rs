@@ -7,12 +7,13 @@ use std::{collections::BTreeMap, time::Duration};
 
 use weft_proto::{
     control::v1::{ReplicaGroup, replica_group::Member},
+    format::Format,
     id::{DsId, GroupId},
 };
 
 use super::{
-    Settings,
-    placement::is_nearly_full,
+    Settings, members,
+    placement::{is_full, is_nearly_full},
     rebalance, restore,
     roster::Roster,
     topology::{Edit, Server, Topology},
@@ -21,7 +22,8 @@ use super::{
 /// Acts on what the primary `id` has just reported.
 pub(super) fn take_reports(edit: &mut Edit, roster: &Roster, id: DsId, now: Duration) {
     for report in roster.report(id).map_or(&[][..], |report| &report.groups) {
-        if !report.yielded && report.caught_up.is_empty() && report.failing.is_empty() {
+        let has_news = !report.caught_up.is_empty() || !report.failing.is_empty();
+        if !has_news && !report.yielded && !report.wants_to_write {
             continue;
         }
         let current = |group: &&ReplicaGroup| {
@@ -33,14 +35,18 @@ pub(super) fn take_reports(edit: &mut Edit, roster: &Roster, id: DsId, now: Dura
         let mut next = group.clone();
         for member in next.members.iter_mut().filter(|member| member.ds != id.0) {
             if report.failing.contains(&member.ds) {
-                member.in_sync = false;
-            } else if report.caught_up.contains(&member.ds) {
-                member.in_sync |= roster.is_sound(DsId(member.ds), now);
+                members::leave_sync(member, group.epoch, edit.format);
+                member.eligible = false;
+            } else if report.caught_up.contains(&member.ds) && roster.is_sound(DsId(member.ds), now)
+            {
+                members::join_sync(member);
             }
         }
+        let best = best_primary(&next, roster, now);
         if next.handover && report.yielded {
-            next.handover = false;
-            next.primary = best_primary(&next, roster, now, |member| member.leaving);
+            members::appoint(&mut next, Some(best));
+        } else if report.wants_to_write && !next.member(best).is_some_and(|it| it.eligible) {
+            (next.members.iter_mut()).for_each(|member| member.eligible = false);
         }
         // The new epoch is also how the primary learns that a failing member is not needed.
         if next != *group || !report.failing.is_empty() {
@@ -49,18 +55,16 @@ pub(super) fn take_reports(edit: &mut Edit, roster: &Roster, id: DsId, now: Dura
     }
 }
 
-/// The first member that is fit to lead, or else the present primary.
-fn best_primary(
-    group: &ReplicaGroup,
-    roster: &Roster,
-    now: Duration,
-    is_going: impl Fn(&Member) -> bool,
-) -> u64 {
+/// The first member that is fit to lead, or else the present primary. An eligible member relieves
+/// only a primary whose disk fails, from which it might never catch up.
+fn best_primary(group: &ReplicaGroup, roster: &Roster, now: Duration) -> DsId {
     let primary = DsId(group.primary);
+    let is_faulty = roster.report(primary).is_some_and(|report| report.faulty);
     (group.members.iter())
-        .filter(|member| member.in_sync && roster.can_relieve(DsId(member.ds), primary, now))
-        .min_by_key(|member| is_going(member))
-        .map_or(group.primary, |member| member.ds)
+        .filter(|member| member.in_sync || member.eligible && is_faulty)
+        .filter(|member| roster.can_relieve(DsId(member.ds), primary, now))
+        .min_by_key(|member| (!member.in_sync, member.leaving))
+        .map_or(primary, |member| DsId(member.ds))
 }
 
 pub(super) fn tend(edit: &mut Edit, roster: &Roster, settings: &Settings, now: Duration) {
@@ -83,7 +87,7 @@ pub(super) fn tend(edit: &mut Edit, roster: &Roster, settings: &Settings, now: D
         } else if group.primary == 0 {
             planner.start_anew(&mut next);
         } else {
-            planner.fail_over(&mut next);
+            planner.fail_over(&mut next, edit.format);
             planner.staff(&mut next);
         }
         if next != *group {
@@ -172,8 +176,7 @@ impl<'a> Planner<'a> {
         let member = Member {
             ds: id.0,
             in_sync: true,
-            leaving: false,
-            eligible: false,
+            ..Member::default()
         };
         group.members.insert(0, member);
         group.primary = id.0;
@@ -181,23 +184,22 @@ impl<'a> Planner<'a> {
     }
 
     /// Takes members that are down or faulty out of sync, if another can carry on.
-    fn fail_over(&self, group: &mut ReplicaGroup) {
+    fn fail_over(&self, group: &mut ReplicaGroup, format: Format) {
         let (roster, now) = (self.roster, self.now);
         let primary = DsId(group.primary);
-        let heirs = group.members.iter().filter(|member| member.in_sync);
-        let heir = (heirs.map(|member| DsId(member.ds)))
-            .filter(|&id| id != primary && roster.outlived(id, primary, now))
-            .min_by_key(|&id| !roster.is_sound(id, now));
-        if let Some(heir) = heir {
-            group.primary = heir.0;
-            group.handover = false;
+        let heir = (group.members.iter().filter(|it| members::is_current(it)))
+            .map(|member| (DsId(member.ds), member.in_sync))
+            .filter(|&(id, _)| id != primary && roster.outlived(id, primary, now))
+            .min_by_key(|&(id, in_sync)| (!roster.is_sound(id, now), !in_sync));
+        if let Some((heir, _)) = heir {
+            members::appoint(group, Some(heir));
         }
         let primary = DsId(group.primary);
         for member in group.members.iter_mut().filter(|it| it.ds != primary.0) {
             let id = DsId(member.ds);
             let faulty = roster.report(id).is_some_and(|report| report.faulty);
             if roster.outlived(primary, id, now) || faulty && roster.can_relieve(primary, id, now) {
-                member.in_sync = false;
+                members::leave_sync(member, group.epoch, format);
             }
         }
     }
@@ -205,11 +207,9 @@ impl<'a> Planner<'a> {
     /// Whether a member should be replaced, whether or not that is possible.
     fn is_unwanted(&self, member: &Member) -> bool {
         let id = DsId(member.ds);
-        let away = self.now.saturating_sub(self.roster.lease_end(id));
         let server = self.topology.servers.get(&id);
-        let is_full = (self.roster.space(id)).is_some_and(|space| space.available_bytes == 0);
-        let cannot_catch_up = !member.in_sync && is_full;
-        away > self.settings.replace_after
+        let cannot_catch_up = !member.in_sync && self.roster.space(id).is_some_and(is_full);
+        self.roster.useless_for(id, self.now) > self.settings.replace_after
             || cannot_catch_up
             || server.is_none_or(|server| server.draining)
     }
@@ -247,8 +247,7 @@ impl<'a> Planner<'a> {
                 group.members[index].leaving = false;
             }
         }
-        let best = best_primary(group, self.roster, self.now, |member| member.leaving);
-        group.handover = best != group.primary;
+        group.handover = best_primary(group, self.roster, self.now).0 != group.primary;
     }
 
     /// Whether the group has its copies, all in sync, and nothing is under way.
@@ -321,9 +320,7 @@ impl<'a> Planner<'a> {
         let place = group.members.iter().position(|member| member.leaving);
         let member = Member {
             ds: id.0,
-            in_sync: false,
-            leaving: false,
-            eligible: false,
+            ..Member::default()
         };
         (group.members).insert(place.unwrap_or(group.members.len()), member);
         self.count(group, id);

@@ -10,6 +10,7 @@ use weft_proto::{
 };
 
 use super::{
+    members,
     roster::Roster,
     topology::{Edit, Topology},
 };
@@ -49,20 +50,23 @@ pub(super) fn resolve(group: &mut ReplicaGroup, topology: &Topology, roster: &Ro
     }
     // A member that holds nothing has passed the group on, to a server that may yet speak.
     let holds = |id: DsId| stored(id).is_some();
+    for member in &mut best.members {
+        member.eligible &= holds(DsId(member.ds));
+    }
     if !best.in_sync_ids().all(holds) {
         if !topology.servers.keys().all(|&id| testimony(id).is_some()) {
             return;
         }
-        if best.in_sync_ids().any(holds) {
+        if members::current_ids(&best).any(holds) {
             for member in &mut best.members {
                 member.in_sync &= holds(DsId(member.ds));
             }
         }
     }
     let primary = (best.in_sync_ids()).min_by_key(|id| id.0 != best.primary);
-    group.primary = primary.map_or(0, |id| id.0);
+    let primary = primary.or_else(|| members::current_ids(&best).next());
     group.members = best.members;
-    group.handover = false;
+    members::appoint(group, primary);
     group.restored = false;
     group.backup_epoch = 0;
 }

@@ -1,10 +1,13 @@
 //! What this term's leader has heard from the data servers. None of it is replicated.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use weft_proto::{
     control::v1::{DiskSpace, GroupReport, HeartbeatRequest, ReplicaGroup},
-    id::DsId,
+    id::{DsId, GroupId},
 };
 
 /// How long a data server may serve after asking for a renewal.
@@ -14,12 +17,32 @@ const LEASE_WITH_MARGIN: Duration = LEASE.saturating_add(Duration::from_millis(2
 /// How long a lease outlasts a farewell. When a whole cluster is stopped, this keeps the last
 /// server to go from being left with the only copy in sync.
 const FAREWELL: Duration = Duration::from_secs(1);
+/// A heartbeat that arrives within this long of a rival's first may be from a process that has ended.
+const STRAGGLE: Duration = Duration::from_millis(500);
+/// How many rivals are remembered at once.
+const CLAIMS_MAX: usize = 1024;
+
+/// How things stand for an incarnation that may be a copy of the registered one.
+pub(super) enum Claim {
+    /// The registered one has no lease, and this one has not asked before.
+    First,
+    /// The same, but it has asked before.
+    Vacant,
+    /// The registered one may still have a lease.
+    Leased,
+    /// The registered one has been heard since this one first asked, so both run.
+    Refuted,
+}
 
 pub(super) struct Roster {
     /// When any lease from an earlier leader has ended.
     inherited_lease_end: Duration,
     contacts: BTreeMap<DsId, Contact>,
     cuts: BTreeMap<DsId, u64>,
+    /// When each rival incarnation first asked.
+    claims: BTreeMap<(DsId, u64), Duration>,
+    /// Forgotten groups that an operator has asked to have deleted.
+    condemned: BTreeSet<(DsId, GroupId)>,
 }
 
 struct Contact {
@@ -39,6 +62,8 @@ impl Roster {
             inherited_lease_end: now + LEASE_WITH_MARGIN,
             contacts: BTreeMap::new(),
             cuts: BTreeMap::new(),
+            claims: BTreeMap::new(),
+            condemned: BTreeSet::new(),
         }
     }
 
@@ -53,6 +78,7 @@ impl Roster {
         } else {
             LEASE_WITH_MARGIN
         };
+        self.claims.remove(&(id, report.incarnation));
         report.groups.sort_by_key(|group| group.group);
         let faulty_since = self.contacts.get(&id).and_then(|old| old.faulty_since);
         let contact = Contact {
@@ -63,6 +89,35 @@ impl Roster {
             report,
         };
         self.contacts.insert(id, contact);
+    }
+
+    /// `is_up` is what the tables say of the registered incarnation, which an earlier leader may have
+    /// given a lease.
+    pub(super) fn claim(
+        &mut self,
+        id: DsId,
+        incarnation: u64,
+        is_up: bool,
+        now: Duration,
+    ) -> Claim {
+        let earlier = self.claims.get(&(id, incarnation)).copied();
+        if earlier.is_none() {
+            if self.claims.len() >= CLAIMS_MAX {
+                self.claims.pop_first();
+            }
+            self.claims.insert((id, incarnation), now);
+        }
+        let heard = self.contacts.get(&id).map(|contact| contact.heard);
+        let is_leased = match heard {
+            Some(_) => self.is_live(id, now),
+            None => is_up && now < self.inherited_lease_end,
+        };
+        match earlier {
+            Some(first) if is_leased && heard > Some(first + STRAGGLE) => Claim::Refuted,
+            _ if is_leased => Claim::Leased,
+            Some(_) => Claim::Vacant,
+            None => Claim::First,
+        }
     }
 
     pub(super) fn lease_end(&self, id: DsId) -> Duration {
@@ -108,6 +163,12 @@ impl Roster {
         self.is_live(id, now) && self.report(id).is_some_and(|report| !report.faulty)
     }
 
+    /// For how long it has been away, or has said that its disk fails.
+    pub(super) fn useless_for(&self, id: DsId, now: Duration) -> Duration {
+        let failed = self.contacts.get(&id).and_then(|it| it.faulty_since);
+        now.saturating_sub(failed.unwrap_or(Duration::MAX).min(self.lease_end(id)))
+    }
+
     /// Whether `heir` can carry on without `other`. A failing disk still has all that was committed,
     /// so it is not given up for a server that may have died before it failed.
     pub(super) fn can_relieve(&self, heir: DsId, other: DsId, now: Duration) -> bool {
@@ -121,6 +182,14 @@ impl Roster {
     pub(super) fn outlived(&self, survivor: DsId, other: DsId, now: Duration) -> bool {
         let heard = self.contacts.get(&survivor).map(|contact| contact.heard);
         self.is_live(survivor, now) && heard >= Some(self.lease_end(other))
+    }
+
+    pub(super) fn condemn(&mut self, copies: impl Iterator<Item = (DsId, GroupId)>) {
+        self.condemned.extend(copies);
+    }
+
+    pub(super) fn is_condemned(&self, id: DsId, group: GroupId) -> bool {
+        self.condemned.contains(&(id, group))
     }
 
     pub(super) fn cut_off(&mut self, id: DsId) {

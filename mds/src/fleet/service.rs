@@ -17,7 +17,7 @@ use weft_proto::{
     id::FileId,
 };
 
-use super::{Fleet, fsck::Findings};
+use super::{Fleet, findings::Findings};
 use crate::{data, server::Reigns};
 
 const LOOKUP_FILES_MAX: usize = 1024;

@@ -1,18 +1,29 @@
 //! The leader's decisions, against data servers that only send heartbeats.
 
+mod faults;
+
 use std::{collections::BTreeSet, io, time::SystemTime};
 
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 use tonic::Code;
 use weft_proto::{
-    control::v1::{DiskSpace, GroupReport, HeartbeatRequest, ReplicaGroup},
+    control::v1::{DiskSpace, GroupReport, HeartbeatRequest, ReplicaGroup, Roster},
     env::{Host, Stream, System},
 };
 
 use super::*;
+use crate::store::{Table, TableId};
 
 const GIB: u64 = 1 << 30;
+
+fn set_format(txn: &mut Txn<'_>, format: Format) {
+    let roster = Roster {
+        format: format.number(),
+        ..Roster::default()
+    };
+    Table::new(TableId::Cluster).put(txn, &(), &roster);
+}
 
 /// The real machine, but for a clock that follows tokio's paused one.
 struct Paused(Env, Instant);
@@ -38,8 +49,9 @@ impl Host for Paused {
         self.0.spawn_blocking(work);
     }
 
-    fn channel(&self, address: &str) -> Channel {
-        self.0.channel(address)
+    /// No server can listen on port 0, so every call fails.
+    fn channel(&self, _: &str) -> Channel {
+        self.0.channel("127.0.0.1:0")
     }
 
     fn connect(&self, address: &str) -> BoxFuture<'static, io::Result<Box<dyn Stream>>> {
@@ -53,16 +65,27 @@ struct Site {
     servers: BTreeMap<u64, HeartbeatRequest>,
     /// The size of every group.
     group_bytes: u64,
+    /// Whether every primary has a write waiting.
+    writes: bool,
+    catches_up: bool,
 }
 
 impl Site {
     /// One server of 1 TiB in each of `zones`, numbered from 1.
     async fn new(zones: &[&str]) -> Self {
+        Self::with(zones, Settings::default(), Format::FIRST).await
+    }
+
+    async fn with(zones: &[&str], settings: Settings, format: Format) -> Self {
+        let leader = Leader::in_memory();
+        leader.run(|txn| set_format(txn, format)).await.unwrap();
         let env = Env::new(Arc::new(Paused(System::env(None), Instant::now())));
         let mut site = Self {
-            fleet: Fleet::start(env, Leader::in_memory(), Settings::default()),
+            fleet: Fleet::start(env, leader, settings),
             servers: BTreeMap::new(),
             group_bytes: 0,
+            writes: false,
+            catches_up: true,
         };
         (1..)
             .zip(zones)
@@ -85,6 +108,7 @@ impl Site {
             nfs_address: format!("192.0.2.{ds}:2050"),
             zone: zone.into(),
             space: Some(space),
+            format: Format::NEWEST.number(),
             ..HeartbeatRequest::default()
         };
         self.servers.insert(ds, request);
@@ -110,8 +134,9 @@ impl Site {
                     used_bytes: Some(self.group_bytes),
                     yielded: group.handover,
                     caught_up: (group.member_ids().map(|id| id.0))
-                        .filter(|id| self.servers.contains_key(id))
+                        .filter(|id| self.catches_up && self.servers.contains_key(id))
                         .collect(),
+                    wants_to_write: self.writes,
                     ..GroupReport::default()
                 };
                 let groups = self.groups();

@@ -24,17 +24,6 @@ pub(super) const SERVERS: Table<DsId, Server> = Table::new(TableId::DataServers)
 pub(super) const GROUPS: Table<GroupId, ReplicaGroup> = Table::new(TableId::ReplicaGroups);
 /// Data servers that were removed, and may not come back.
 const REMOVED: Table<DsId, ()> = Table::new(TableId::RemovedDataServers);
-pub(super) const SCRUBS: Table<GroupId, Scrub> = Table::new(TableId::Scrubs);
-
-/// The last time that every byte of a group was checked. It is not part of the [`Topology`].
-#[derive(Clone, PartialEq, prost::Message)]
-pub(super) struct Scrub {
-    /// When it ended, in seconds since 1970.
-    #[prost(uint64, tag = "1")]
-    pub(super) time: u64,
-    #[prost(uint64, repeated, tag = "2")]
-    pub(super) damaged_files: Vec<u64>,
-}
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub(super) struct Header {
@@ -50,6 +39,13 @@ pub(super) struct Header {
     /// Groups are being moved to even out the use of the disks.
     #[prost(bool, tag = "5")]
     pub(super) rebalancing: bool,
+    /// The newest format for which the groups have been marked for conversion.
+    #[prost(uint32, tag = "6")]
+    pub(super) format: u32,
+    /// How many servers were meant to hold copies when one was last removed, less those that were
+    /// drained since. Format 1 does not store it, so there it lasts for one term.
+    #[prost(uint32, tag = "7")]
+    pub(super) servers_expected: u32,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -67,6 +63,12 @@ pub(super) struct Server {
     pub(super) up: bool,
     #[prost(bool, tag = "6")]
     pub(super) draining: bool,
+    /// How often its directory was found to have been put back.
+    #[prost(uint64, tag = "7")]
+    pub(super) rollbacks: u64,
+    /// What it said of its disk in a farewell, for later leaders to show.
+    #[prost(string, tag = "8")]
+    pub(super) last_words: String,
 }
 
 impl Server {
@@ -124,6 +126,13 @@ impl Topology {
     /// How many servers, up or not, are meant to hold copies.
     pub(super) fn able_servers(&self) -> usize {
         self.servers.values().filter(|it| !it.draining).count()
+    }
+
+    /// How many of `wanted` copies there should be. A cluster that never had the servers for them
+    /// all, or that was shrunk on purpose, has not lost the rest.
+    pub(super) fn copies_expected(&self, wanted: u32) -> usize {
+        let servers = self.able_servers();
+        (wanted as usize).min(servers.max(self.header.servers_expected as usize))
     }
 
     pub(super) fn groups_of(&self, id: DsId) -> impl Iterator<Item = &ReplicaGroup> {
@@ -238,7 +247,11 @@ impl Edit {
             return self.topology;
         }
         self.header_mut().revision = env.random() | 1;
-        HEADER.put(txn, &(), &self.header);
+        let mut header = self.header.clone();
+        if self.format < Format::CHECKED {
+            header.servers_expected = 0;
+        }
+        HEADER.put(txn, &(), &header);
         for id in &self.servers {
             if let Some(server) = self.topology.servers.get(id) {
                 SERVERS.put(txn, id, server);

@@ -20,6 +20,8 @@ pub(crate) enum TableId {
     ReplicaGroups = 0x12,
     RemovedDataServers = 0x13,
     Scrubs = 0x14,
+    Directories = 0x15,
+    OwedChecks = 0x16,
 
     // The file system: 0x20 to 0x3f.
     Volume = 0x20,

@@ -1,12 +1,22 @@
 //! `weft fsck`. The fields of [`Report`] are its JSON, which scripts rely on.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, ffi::OsString, os::unix::ffi::OsStringExt};
 
 use anyhow::{Result, bail};
 use serde::Serialize;
-use weft_proto::control::v1::{Finding, FsckRequest, finding::Kind, storage_client::StorageClient};
+use weft_proto::{
+    control::v1::{
+        Finding, FsckRequest, StatusRequest, admin_client::AdminClient, finding::Kind,
+        storage_client::StorageClient,
+    },
+    format::Format,
+};
 
-use crate::{admin, settings, terminal, units::show_size};
+use crate::{
+    admin::{self, Admin},
+    settings, terminal,
+    units::show_size,
+};
 
 /// Check and repair every copy, while serving; exits 0 if no file is damaged
 #[derive(clap::Args)]
@@ -17,6 +27,9 @@ pub struct Args {
     /// Delete components that belong to no file
     #[arg(long, help_heading = settings::CHANGES)]
     remove_orphans: bool,
+    /// Where only a stale copy is left, serve it and give up the later writes: for these files, or all
+    #[arg(long, value_name = "PATH", num_args = 0.., help_heading = settings::CHANGES)]
+    accept_stale: Option<Vec<OsString>>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -29,6 +42,9 @@ struct Report {
     components: u64,
     bytes: u64,
     damaged: BTreeSet<String>,
+    /// Those of `damaged` that have a whole copy, which lacks later writes.
+    stale: BTreeSet<String>,
+    accepted: BTreeSet<String>,
     repaired: BTreeSet<String>,
     orphans: BTreeSet<String>,
     removed_orphans: BTreeSet<String>,
@@ -42,6 +58,11 @@ impl Report {
         self.bytes += finding.bytes;
         let (label, set, text) = match finding.kind() {
             Kind::Progress => return None,
+            Kind::Damaged if finding.stale => {
+                self.damaged.insert(super::file_name(&finding));
+                ("stale", &mut self.stale, super::file_name(&finding))
+            }
+            Kind::Accepted => ("accepted", &mut self.accepted, super::file_name(&finding)),
             Kind::Damaged => ("damaged", &mut self.damaged, super::file_name(&finding)),
             Kind::Repaired => ("repaired", &mut self.repaired, super::file_name(&finding)),
             Kind::Orphan => ("orphan", &mut self.orphans, finding.detail),
@@ -63,13 +84,34 @@ impl Report {
     }
 }
 
+/// A leader of the first release would pass over the request, and not say so.
+async fn require_versions(admin: &Admin) -> Result<()> {
+    let call = async |channel| {
+        AdminClient::new(channel)
+            .status(StatusRequest::default())
+            .await
+    };
+    let status = admin.call(call).await?;
+    if status.leader.is_some() && Format::new(status.format) < Format::CHECKED {
+        bail!("--accept-stale needs format 2; run `weft upgrade` first");
+    }
+    Ok(())
+}
+
 pub async fn run(args: Args) -> Result<()> {
+    let admin = args.admin.connect()?;
     let request = FsckRequest {
         quick: args.quick,
         remove_orphans: args.remove_orphans,
+        accept_stale: args.accept_stale.is_some(),
+        paths: (args.accept_stale.into_iter().flatten())
+            .map(|path| path.into_vec().into())
+            .collect(),
     };
-    let call = async |channel| StorageClient::new(channel).fsck(request).await;
-    let admin = args.admin.connect()?;
+    if request.accept_stale {
+        require_versions(&admin).await?;
+    }
+    let call = async |channel| StorageClient::new(channel).fsck(request.clone()).await;
     let mut findings = admin.call(call).await?;
     let (mut report, spinner) = (Report::default(), super::spinner());
     while let Some(finding) = findings.message().await.map_err(admin::refusal)? {
@@ -91,9 +133,20 @@ pub async fn run(args: Args) -> Result<()> {
         outln!(
             "Checked {extent}: {damaged} file(s) damaged, {repaired} repaired, {orphans} orphan(s)."
         )?;
+        if !report.accepted.is_empty() {
+            let accepted = report.accepted.len();
+            outln!("{accepted} file(s) have their stale copy as the current one.")?;
+        }
         if orphans > 0 {
             outln!("`weft fsck --remove-orphans` frees the orphans' space.")?;
         }
+    }
+    if !report.stale.is_empty() {
+        bail!(
+            "{damaged} file(s) have no good copy, and {} of them a stale one; delete or overwrite \
+             them, or take the stale copies as they are with `weft fsck --accept-stale`",
+            report.stale.len()
+        );
     }
     if damaged > 0 {
         bail!("{damaged} file(s) have damage with no good copy; delete or overwrite them");

@@ -3,16 +3,17 @@
 use weft_proto::{
     control::v1::StatusResponse,
     metrics::Page,
-    report::{Ds, Mds, Report},
+    report::{Ds, Mds, Report, State},
 };
 
 pub(super) fn write(page: &mut Page, status: StatusResponse) {
-    let Some(damaged_files) = status.fleet.as_ref().map(|fleet| fleet.damaged_files) else {
+    if status.fleet.is_none() {
         return;
-    };
+    }
     let report = Report::new(status);
+    write_health(page, &report);
     let mut gauge = |name, help, value: u64| page.gauge(name, help).is(value);
-    let healthy = "1 if every server is up and every copy is in sync.";
+    let healthy = "1 if every server is up and sound, and every copy is there and in sync.";
     gauge("cluster_healthy", healthy, report.healthy.into());
     gauge(
         "cluster_clients",
@@ -41,10 +42,62 @@ pub(super) fn write(page: &mut Page, status: StatusResponse) {
     gauge(
         "cluster_damaged_files",
         "Files that have damage and no good copy.",
-        damaged_files,
+        report.damaged_files,
     );
     write_metadata_servers(page, &report.mds);
     write_data_servers(page, &report.ds);
+}
+
+fn write_health(page: &mut Page, report: &Report) {
+    let mut states = page.gauge("cluster_state", "1 for the state that the cluster is in.");
+    for state in State::ALL {
+        states.with(&[("state", state.name())], (state == report.state).into());
+    }
+    let gauges: [(_, _, u64); 8] = [
+        (
+            "cluster_degraded_groups",
+            "Replica groups with fewer good copies than they should have.",
+            report.degraded_groups.into(),
+        ),
+        (
+            "cluster_waiting_groups",
+            "Replica groups whose writes wait for --min-copies.",
+            report.waiting_groups.into(),
+        ),
+        (
+            "cluster_stale_files",
+            "Damaged files that have a whole copy which lacks later writes.",
+            report.stale_files,
+        ),
+        (
+            "cluster_scrub_age_seconds",
+            "The time since every byte was last checked.",
+            report.scrub_age_seconds,
+        ),
+        (
+            "cluster_scrub_interval_seconds",
+            "How often every byte is to be checked, or 0 for never.",
+            report.scrub_interval_seconds,
+        ),
+        (
+            "cluster_metadata_full",
+            "1 if the metadata may not grow, for lack of room.",
+            report.metadata_is_full.into(),
+        ),
+        (
+            "cluster_format",
+            "The cluster's stored format.",
+            report.format.unwrap_or(0).into(),
+        ),
+        (
+            "cluster_upgrade_pending",
+            "1 if some server supports a later format.",
+            report.pending_format.is_some().into(),
+        ),
+    ];
+    for (name, help, value) in gauges {
+        page.gauge(name, help).is(value);
+    }
 }
 
 fn write_metadata_servers(page: &mut Page, servers: &[Mds]) {
@@ -61,6 +114,11 @@ fn write_metadata_servers(page: &mut Page, servers: &[Mds]) {
         "cluster_mds_lag_entries",
         "Committed log entries that it lacks.",
         |mds| mds.lag,
+    );
+    gauge(
+        "cluster_mds_troubled",
+        "1 if its disk is filling, or its files were damaged.",
+        |mds| mds.trouble.is_some().into(),
     );
 }
 
@@ -92,5 +150,20 @@ fn write_data_servers(page: &mut Page, servers: &[Ds]) {
         "cluster_ds_available_bytes",
         "What clients may still write to it.",
         |ds| ds.available_bytes,
+    );
+    gauge(
+        "cluster_ds_inodes",
+        "The inodes of its file system, or 0 if that has no fixed number.",
+        |ds| ds.total_inodes,
+    );
+    gauge(
+        "cluster_ds_available_inodes",
+        "How many more components clients may make on it.",
+        |ds| ds.available_inodes,
+    );
+    gauge(
+        "cluster_ds_troubled",
+        "1 if its disk gives errors or hangs.",
+        |ds| ds.trouble.is_some().into(),
     );
 }

@@ -10,7 +10,8 @@ const RATE_SECONDS = 3;
 const SPAN_SECONDS_MIN = 60;
 const SPAN_SECONDS_MAX = 300;
 const NEARLY_FULL = 0.9;
-const TONES = { up: "good", draining: "warn", down: "bad" };
+const TONES = { up: "good", draining: "warn", down: "bad", faulty: "bad" };
+const STATE_TONES = { healthy: "good", degraded: "warn", unavailable: "bad" };
 
 const $ = (id) => document.getElementById(id);
 const sum = (items, of) => items.reduce((total, item) => total + of(item), 0);
@@ -125,7 +126,7 @@ function drawPlot(name, format, floor, now) {
 
 function drawHealth(tone, summary, facts, warnings) {
   $("health").className = `card ${tone}`;
-  document.title = `${{ good: "Healthy", warn: "Degraded", bad: "Not serving" }[tone]} · Weft`;
+  document.title = `${{ good: "Healthy", warn: "Degraded", bad: "Unavailable" }[tone]} · Weft`;
   fill($("summary"), summary);
   fill($("facts"), facts.join("  ·  "));
   // A warning is a cause, then a remedy with its commands between backquotes.
@@ -153,7 +154,10 @@ function drawRepair(status, rate) {
   $("repair-bar").firstChild.style.width = `${(100 * done) / status.groups}%`;
 }
 
-const state = (server) => element("span", `state ${TONES[server.state]}`, server.state);
+function state(server) {
+  const word = server.trouble && server.state !== "down" ? "faulty" : server.state;
+  return element("span", `state ${TONES[word]}`, word);
+}
 
 function metadataServer(mds) {
   const role = element("span", mds.role === "leader" ? "role leader" : "role", mds.role);
@@ -196,14 +200,15 @@ function dataServer(ds) {
 function draw(status) {
   const now = performance.now() / 1000;
   const point = measure(status, now);
-  const isServing = status.leader !== null && status.unavailable_groups === 0;
   const facts = [
+    capital(status.state),
     `Leader ${status.leader}`,
     counted(status.clients, "client"),
     `${size(sum(status.ds, (ds) => ds.used_bytes))} stored, with copies`,
+    `format ${status.format}`,
   ];
-  const tone = !isServing ? "bad" : status.healthy ? "good" : "warn";
-  drawHealth(tone, status.summary, status.leader === null ? [] : facts, status.warnings);
+  const known = status.leader === null ? facts.slice(0, 1) : facts;
+  drawHealth(STATE_TONES[status.state], status.summary, known, status.warnings);
   fill($("cluster"), `cluster ${status.cluster}`);
   drawRepair(status, point.repair);
   drawPlot("read", byteRate, 1 << 20, now);

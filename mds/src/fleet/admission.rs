@@ -1,0 +1,118 @@
+//! Which data servers may have a lease, and what the tables record of them.
+
+use std::{net::SocketAddr, time::Duration};
+
+use tonic::Status;
+use weft_proto::{control::v1::HeartbeatRequest, format::Format, id::DsId};
+
+use super::{
+    directory::Age,
+    roster::{Claim, Roster},
+    topology::{Edit, Server},
+};
+
+/// The most data servers in one cluster.
+const SERVERS_MAX: usize = 4096;
+
+pub(super) fn admit(
+    edit: &Edit,
+    roster: &mut Roster,
+    request: &HeartbeatRequest,
+    age: Age,
+    now: Duration,
+) -> Result<(), Status> {
+    let id = DsId(request.ds);
+    if edit.removed.contains(&id) {
+        return Err(Status::failed_precondition(
+            "this data server was removed from the cluster; give an empty --dir to add it anew",
+        ));
+    }
+    if Format::new(request.format) < edit.format {
+        return Err(Status::failed_precondition(format!(
+            "the cluster has format {}, and this data server's release supports only format {}; \
+             start it with the release that the metadata servers run",
+            edit.format,
+            Format::new(request.format)
+        )));
+    }
+    if id.0 == 0 || request.nfs_address.parse::<SocketAddr>().is_err() {
+        return Err(Status::invalid_argument("no id or no NFS address"));
+    }
+    let Some(known) = edit.servers.get(&id) else {
+        return match edit.servers.len() {
+            ..SERVERS_MAX => Ok(()),
+            _ => Err(Status::failed_precondition(format!(
+                "the cluster has its limit of {SERVERS_MAX} data servers; remove one first"
+            ))),
+        };
+    };
+    if known.incarnation == request.incarnation {
+        return Ok(());
+    }
+    if request.stopping {
+        return Err(Status::aborted("a later incarnation has registered"));
+    }
+    if known.control_address == request.control_address && age != Age::Older {
+        return Ok(());
+    }
+    let host = &known.control_address;
+    match roster.claim(id, request.incarnation, known.up, now) {
+        Claim::Vacant => Ok(()),
+        // One late heartbeat of an incarnation that is gone must not pass for an old directory.
+        Claim::First if age == Age::Older => Err(Status::already_exists(format!(
+            "this directory is older than the one that data server {id} last had at {host}"
+        ))),
+        Claim::First => Ok(()),
+        Claim::Leased => Err(Status::already_exists(format!(
+            "data server {id} still has a lease at {host}; if that one is running, this directory \
+             is a copy of its own and must not be used"
+        ))),
+        Claim::Refuted => Err(Status::failed_precondition(format!(
+            "data server {id} is running at {host}, and this directory is a copy of its own; \
+             give an empty --dir to add a data server"
+        ))),
+    }
+}
+
+pub(super) fn register(edit: &mut Edit, request: &HeartbeatRequest) {
+    let id = DsId(request.ds);
+    let old = edit.servers.get(&id).cloned();
+    let is_checked = edit.format >= Format::CHECKED;
+    let new = Server {
+        control_address: request.control_address.clone(),
+        nfs_address: request.nfs_address.clone(),
+        zone: request.zone.clone(),
+        incarnation: request.incarnation,
+        up: true,
+        last_words: match request.stopping && is_checked {
+            true => request.trouble.clone(),
+            false => String::new(),
+        },
+        ..old.clone().unwrap_or_default()
+    };
+    if old.as_ref() == Some(&new) {
+        return;
+    }
+    if (old.as_ref()).is_none_or(|old| !old.up || old.control_address != new.control_address) {
+        tracing::info!(%id, host = new.control_address, "a data server is up");
+    }
+    match old {
+        None if !edit.groups.is_empty() => edit.header_mut().rebalancing = true,
+        Some(old) if old.incarnation != new.incarnation => {
+            // What another member has lost, it gets back from the primary.
+            if edit.groups_of(id).any(|group| group.primary == id.0) {
+                edit.raise_verifier();
+            }
+            // New epochs void whatever was reported by, or about, the incarnation before. They
+            // also keep versions rising, since a process counts them from the start.
+            for group in edit.snapshot().groups_of(id) {
+                if group.members.len() > 1 || is_checked {
+                    edit.put_group(group.clone());
+                }
+            }
+        }
+        _ => {}
+    }
+    edit.put_server(id, new);
+    edit.announce = true;
+}
