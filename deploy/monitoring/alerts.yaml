@@ -82,6 +82,12 @@ groups:
         annotations:
           summary: "The disk of {{ $labels.instance }} failed to store data."
           description: Read its log and the kernel's, and `weft drain` it if the disk is failing.
+      - alert: WeftDiskDamage
+        expr: increase(weft_ds_disk_read_errors_total[15m]) > 0 or increase(weft_ds_disk_mismatches_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of {{ $labels.instance }} failed a read, or gave wrong bytes."
+          description: Run `weft fsck`, and `weft drain` the server if this goes on.
       - alert: WeftDataServerNearlyFull
         expr: max by (job, host) (weft_cluster_ds_available_bytes / weft_cluster_ds_size_bytes) < 0.1
         for: 10m

@@ -14,6 +14,7 @@ tests:
       - {series: 'weft_cluster_metadata_full{job="weft-well"}', values: 0x60}
       - {series: 'weft_cluster_mds_troubled{job="weft-well",host="m"}', values: 0x60}
       - {series: 'weft_cluster_ds_troubled{job="weft-well",host="d"}', values: 0x60}
+      - {series: 'weft_ds_disk_mismatches_total{job="weft-well",instance="d"}', values: 3x60}
       # Its file system has no fixed number of inodes, and it has no scrub.
       - {series: 'weft_cluster_ds_inodes{job="weft-well",host="d"}', values: 0x60}
       - {series: 'weft_cluster_ds_available_inodes{job="weft-well",host="d"}', values: 0x60}
@@ -38,6 +39,7 @@ tests:
       - {series: 'weft_cluster_ds_available_inodes{job="weft-disks",host="d"}', values: 50x60}
       - {series: 'weft_cluster_scrub_age_seconds{job="weft-disks"}', values: 172800+60x60}
       - {series: 'weft_cluster_scrub_interval_seconds{job="weft-disks"}', values: 86400x60}
+      - {series: 'weft_ds_disk_mismatches_total{job="weft-disks",instance="d"}', values: 0x45 1x15}
       # Nothing of this one can be scraped.
       - {series: 'up{job="weft-gone",instance="a"}', values: 0x60}
       # This one's leader changes a minute before the check.
@@ -59,3 +61,4 @@ tests:
           - {labels: '{alertname="WeftDataServerTrouble",job="weft-disks"}', value: 1}
           - {labels: '{alertname="WeftDataServerShortOfInodes",job="weft-disks"}', value: 1}
           - {labels: '{alertname="WeftScrubOverdue",job="weft-disks"}', value: 1}
+          - {labels: '{alertname="WeftDiskDamage",job="weft-disks"}', value: 1}

@@ -47,7 +47,11 @@ pub(super) fn admit(
         };
     };
     if known.incarnation == request.incarnation {
-        return Ok(());
+        let has_stopped = roster.report(id).is_some_and(|last| last.stopping);
+        return match has_stopped && !request.stopping {
+            true => Err(Status::aborted("this incarnation has said farewell")),
+            false => Ok(()),
+        };
     }
     if request.stopping {
         return Err(Status::aborted("a later incarnation has registered"));
@@ -83,7 +87,8 @@ pub(super) fn register(edit: &mut Edit, request: &HeartbeatRequest) {
         nfs_address: request.nfs_address.clone(),
         zone: request.zone.clone(),
         incarnation: request.incarnation,
-        up: true,
+        // A server whose disk hangs may say farewell only after its lease has ended.
+        up: !request.stopping || old.as_ref().is_none_or(|old| old.up),
         last_words: match request.stopping && is_checked {
             true => request.trouble.clone(),
             false => String::new(),
@@ -93,7 +98,9 @@ pub(super) fn register(edit: &mut Edit, request: &HeartbeatRequest) {
     if old.as_ref() == Some(&new) {
         return;
     }
-    if (old.as_ref()).is_none_or(|old| !old.up || old.control_address != new.control_address) {
+    if (old.as_ref())
+        .is_none_or(|old| new.up && !old.up || old.control_address != new.control_address)
+    {
         tracing::info!(%id, host = new.control_address, "a data server is up");
     }
     match old {
@@ -104,9 +111,11 @@ pub(super) fn register(edit: &mut Edit, request: &HeartbeatRequest) {
                 edit.raise_verifier();
             }
             // New epochs void whatever was reported by, or about, the incarnation before. They
-            // also keep versions rising, since a process counts them from the start.
+            // also keep versions rising, since a process counts them from the start. A
+            // directory that has a version draws them even for metadata from an older backup.
+            let draws_versions = is_checked || request.directory_version.is_some();
             for group in edit.snapshot().groups_of(id) {
-                if group.members.len() > 1 || is_checked {
+                if group.members.len() > 1 || draws_versions {
                     edit.put_group(group.clone());
                 }
             }

@@ -73,10 +73,10 @@ impl Roster {
             Some(old) if old.report.incarnation == report.incarnation => old.other_lease_end,
             _ => self.lease_end(id),
         };
-        let lease = if report.stopping {
-            FAREWELL
+        let lease_end = if report.stopping {
+            self.lease_end(id).min(now + FAREWELL)
         } else {
-            LEASE_WITH_MARGIN
+            now + LEASE_WITH_MARGIN
         };
         self.claims.remove(&(id, report.incarnation));
         report.groups.sort_by_key(|group| group.group);
@@ -84,7 +84,7 @@ impl Roster {
         let contact = Contact {
             heard: now,
             faulty_since: report.faulty.then(|| faulty_since.unwrap_or(now)),
-            lease_end: other_lease_end.max(now + lease),
+            lease_end: other_lease_end.max(lease_end),
             other_lease_end,
             report,
         };

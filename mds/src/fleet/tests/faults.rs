@@ -355,12 +355,46 @@ async fn a_server_that_stays_faulty_is_named_and_replaced() {
     site.run(12).await;
     assert_eq!((site.memberships(1), site.status().degraded_groups), (0, 0));
     assert!(site.warns("run `weft remove-ds 192.0.2.1:7050`") && !site.status().healthy);
+}
 
-    (site.server(2).stopping, site.server(2).trouble) = (true, "hangs".into());
-    site.run(1).await;
-    site.stop(2).await;
+#[tokio::test(start_paused = true)]
+async fn a_hung_server_is_named_by_later_leaders_and_its_late_farewell_gives_no_lease() {
+    let mut site = Site::pair().await;
+    let last = site.stop(2).await;
+    let farewell = HeartbeatRequest {
+        stopping: true,
+        trouble: "does not answer".into(),
+        ..last.clone()
+    };
+    site.fleet.heartbeat(farewell).await.unwrap();
+    site.fleet.heartbeat(last).await.unwrap_err();
+    assert!(!site.fleet.has_lease(DsId(2)) && !site.fleet.topology.lock().servers[&DsId(2)].up);
     site.change_leader();
-    assert!(site.warns("the disk of data server 192.0.2.2:7050 hangs"));
+    assert!(site.warns("the disk of data server 192.0.2.2:7050 does not answer"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn damage_that_a_primary_knew_of_outlasts_its_office() {
+    let site = Site::pair().await;
+    site.file(10, false);
+    let group = site.groups().remove(0);
+    let report = GroupReport {
+        group: group.id,
+        yielded: true,
+        damaged_files: vec![10, 11],
+        ..GroupReport::default()
+    };
+    let request = HeartbeatRequest {
+        groups: vec![report],
+        ..site.servers[&group.primary].clone()
+    };
+    site.fleet.heartbeat(request).await.unwrap();
+    site.run(1).await;
+    assert_eq!(
+        site.status().damaged_files,
+        1,
+        "only the first still exists"
+    );
 }
 
 #[tokio::test(start_paused = true)]
