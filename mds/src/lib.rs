@@ -20,6 +20,7 @@ mod server;
 mod service;
 mod state;
 mod store;
+mod witness;
 
 pub use fleet::Settings as DataSettings;
 pub use replica::{Backup, Restored};

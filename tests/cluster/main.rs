@@ -10,6 +10,7 @@ mod lanes;
 mod legacy;
 mod many_files;
 mod membership;
+mod metadata_disks;
 mod monitoring;
 mod movement;
 mod nfs;
@@ -24,6 +25,7 @@ mod stored;
 mod tls;
 mod transfer;
 mod up;
+mod upgrade;
 
 /// What `movement` and `many_files` divide their sizes by.
 const SHRINK: usize = 64;

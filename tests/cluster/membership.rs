@@ -149,7 +149,7 @@ pub fn damage_log(node: &Node) {
 }
 
 #[test]
-fn damage_in_a_log_is_reported_and_the_server_is_rebuilt_from_its_peers() {
+fn damage_in_a_log_is_reported_and_the_server_rebuilds_itself_from_its_peers() {
     let mut cluster = Cluster::of(3, 1).start();
     put(&cluster, "file");
     let before = wait_whole(&cluster);
@@ -157,16 +157,7 @@ fn damage_in_a_log_is_reported_and_the_server_is_rebuilt_from_its_peers() {
     victim.kill();
     damage_log(victim);
     victim.start();
-    assert!(!victim.wait_exit().success());
-    let complaint = victim.log().lines().last().unwrap().to_owned();
-    assert!(
-        complaint.contains("log-0000000000000001 is damaged at byte 0"),
-        "{complaint}"
-    );
-    assert!(complaint.contains("empty the directory"), "{complaint}");
-
-    fs::remove_dir_all(&victim.dir).unwrap();
-    cluster.start();
+    victim.wait_log("log-0000000000000001 is damaged at byte 0");
     cluster.wait_status("its new identity", |status| {
         let is_new = |now: &&Value| members(&before).iter().all(|old| old["id"] != now["id"]);
         members(status).iter().any(is_new)

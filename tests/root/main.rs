@@ -7,6 +7,7 @@ mod copies;
 mod failover;
 mod files;
 mod foreign;
+mod full_metadata;
 mod kerberos;
 mod large_directory;
 mod leader_failures;

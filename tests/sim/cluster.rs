@@ -8,8 +8,8 @@ use weft_proto::{
     control::{
         Channel, Leaders,
         v1::{
-            MdsRole, RemoveMdsRequest, StatusRequest, TransferLeaderRequest,
-            admin_client::AdminClient,
+            BackupRequest, MdsRole, RemoveMdsRequest, StatusRequest, StatusResponse,
+            TransferLeaderRequest, admin_client::AdminClient,
         },
     },
     env::Env,
@@ -108,8 +108,8 @@ impl Cluster {
         Ok(self.leaders.call(ADMIN_PATIENCE, call).await?.into_inner())
     }
 
-    /// The ids of the voters, if a leader reports that they are the members and that all are up.
-    pub async fn whole(&self) -> Option<Vec<u64>> {
+    /// The leader's status, if one can be found.
+    pub async fn report(&self) -> Option<StatusResponse> {
         let status = self.admin(|mut admin| async move {
             let status = admin.status(StatusRequest { local: true }).await?;
             match status.get_ref().leader {
@@ -117,7 +117,22 @@ impl Cluster {
                 None => Err(Status::unavailable("it does not lead")),
             }
         });
-        let servers = status.await.ok()?.mds;
+        status.await.ok()
+    }
+
+    /// Has every server check its disk, as it does before a backup.
+    pub async fn audit(&self) {
+        let _ = self
+            .admin(|mut admin| async move {
+                let mut pieces = admin.backup(BackupRequest {}).await?.into_inner();
+                pieces.message().await.map(Response::new)
+            })
+            .await;
+    }
+
+    /// The ids of the voters, if a leader reports that they are the members and that all are up.
+    pub async fn whole(&self) -> Option<Vec<u64>> {
+        let servers = self.report().await?.mds;
         let is_fit = servers
             .iter()
             .all(|mds| mds.reachable && mds.role() != MdsRole::Learner && mds.lag == 0);
@@ -125,7 +140,7 @@ impl Cluster {
             .then(|| servers.iter().map(|mds| mds.id).collect())
     }
 
-    async fn wait_whole(&self, condition: impl Fn(&[u64]) -> bool) -> Vec<u64> {
+    pub async fn wait_whole(&self, condition: impl Fn(&[u64]) -> bool) -> Vec<u64> {
         loop {
             match self.whole().await {
                 Some(ids) if condition(&ids) => return ids,

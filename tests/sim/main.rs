@@ -7,6 +7,7 @@
 mod clients;
 mod cluster;
 mod data;
+mod disks;
 mod faults;
 #[path = "../fuzz/src/targets/mod.rs"]
 mod fuzz;
@@ -68,6 +69,10 @@ fn run_seeds<F: Future<Output = usize> + Send + 'static>(tell: impl Fn(Arc<World
     let (mut requests, mut failed) = (0, Vec::new());
     for seed in seeds() {
         match catch_unwind(AssertUnwindSafe(|| World::run(seed, &tell))) {
+            Ok((0, _)) => {
+                eprintln!("SIM_SEEDS={seed} checked no request");
+                failed.push(seed);
+            }
             Ok((checked, _)) => requests += checked,
             Err(_) => {
                 eprintln!("that was SIM_SEEDS={seed}");

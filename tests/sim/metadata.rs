@@ -18,10 +18,12 @@ const TINY: Limits = Limits {
     segment: 4 << 10,
     segments_spare: 1,
     segments_max: 3,
+    segments_catching_up: 24,
     log_memory: 2 << 10,
     flush: 8 << 10,
     unflushed_max: 32 << 10,
     row_cache: 4 << 10,
+    audit_beats: 200,
 };
 
 pub fn grpc_address(number: u8) -> String {
@@ -46,6 +48,8 @@ struct State {
     is_member: bool,
     /// It may find that it was removed.
     is_leaving: bool,
+    /// It may find no majority to rebuild it in time.
+    is_damaged: bool,
 }
 
 impl Mds {
@@ -83,6 +87,10 @@ impl Mds {
 
     pub fn expect_removal(&self) {
         self.state.lock().is_leaving = true;
+    }
+
+    pub fn expect_damage(&self, is_damaged: bool) {
+        self.state.lock().is_damaged = is_damaged;
     }
 
     pub fn is_member(&self) -> bool {
@@ -133,25 +141,27 @@ impl Mds {
             },
             protection: Default::default(),
         };
-        let (env, storage) = (machine.env(), self.disk().storage(self.limits));
-        let error =
-            match Node::start(&env, storage, grpc_address(self.number), seeds, settings).await {
-                Ok(node) => {
-                    let node = Arc::new(node);
-                    self.state.lock().node = Some(node.clone());
-                    let door = node.clone();
-                    let serve_nfs = move |socket, endpoints| door.serve_nfs(socket, endpoints);
-                    self.world
-                        .network
-                        .listen(&machine, node.routes(), serve_nfs);
-                    node.failed().await
-                }
-                Err(error) => error,
-            };
+        let (env, home) = (machine.env(), self.disk().home(self.limits));
+        let error = match Node::start(&env, home, grpc_address(self.number), seeds, settings).await
+        {
+            Ok(node) => {
+                let node = Arc::new(node);
+                self.state.lock().node = Some(node.clone());
+                let door = node.clone();
+                let serve_nfs = move |socket, endpoints| door.serve_nfs(socket, endpoints);
+                self.world
+                    .network
+                    .listen(&machine, node.routes(), serve_nfs);
+                node.failed().await
+            }
+            Err(error) => error,
+        };
         tracing::info!("stopped: {error}");
         let was_removed = self.state.lock().is_leaving && error.to_string().contains("was removed");
+        let gave_up =
+            self.state.lock().is_damaged && error.to_string().contains("no leader confirms");
         assert!(
-            was_removed || self.disk().has_failed(),
+            was_removed || gave_up || self.disk().has_failed(),
             "{} stopped: {error}",
             self.ip()
         );

@@ -12,7 +12,7 @@ use weft_proto::env::Env;
 use crate::{
     clients::{Client, Cue, DIRECTORIES},
     cluster::Cluster,
-    faults,
+    disks, faults,
     history::History,
     metadata::Replicas,
     model::Request,
@@ -52,7 +52,11 @@ pub async fn tell(world: Arc<World>, env: Env) -> usize {
         let workers = (0..WORKERS_PER_CLIENT).map(|number| client.worker(number));
         jobs.extend(workers.map(|worker| start(&client.env, worker.work(cues.subscribe()))));
     }
-    if world.one_in(2) {
+    if cluster.members().len() >= 3 && world.one_in(3) {
+        let deceit = disks::deceive(&cluster, || cues.send_modify(|_| {}));
+        in_peace(&cluster, "a minority's disks to be made good", deceit).await;
+    }
+    if !world.one_in(3) {
         jobs.push(start(&env, operate(cluster.clone(), cues.subscribe())));
     }
     let mut replicas = Replicas::default();
@@ -89,7 +93,11 @@ pub async fn tell(world: Arc<World>, env: Env) -> usize {
 
 async fn operate(cluster: Arc<Cluster>, cues: watch::Receiver<Cue>) {
     while *cues.borrow() == Cue::Work {
-        cluster.change_membership().await;
+        // One at a time, since a wiped server and a damaged one may together be a majority.
+        match cluster.world.one_in(3) {
+            true => disks::damage(&cluster).await,
+            false => cluster.change_membership().await,
+        }
         cluster.world.wait(0..=2000).await;
     }
 }

@@ -65,6 +65,7 @@ impl Fleet {
     ) -> Result<(), Status> {
         let mut check = Check::new(self, request, Task::Asked, findings);
         check.chosen = self.leader.run(|txn| choose(txn, &check.request)).await??;
+        self.leader.audit().await?;
         if check.request.accept_stale {
             check.expect_stale().await?;
         }

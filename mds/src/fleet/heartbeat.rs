@@ -30,6 +30,7 @@ impl Fleet {
         &self,
         request: HeartbeatRequest,
     ) -> Result<HeartbeatReply, Status> {
+        let witness = crate::witness::exchange(&self.env, &self.leader, &request).await?;
         let (id, known_revision) = (DsId(request.ds), request.revision);
         let ((reply, topology, mds, format), ticket) = self.leader.transact(|txn| {
             let reply = self.hear(txn, request);
@@ -42,6 +43,7 @@ impl Fleet {
         Ok(HeartbeatReply {
             revision,
             mds,
+            witness,
             format: format.number(),
             assignment: (revision != known_revision).then(|| assignment(&topology, id)),
             ..reply?

@@ -80,7 +80,12 @@ pub(crate) fn apply(
 ) -> Result<()> {
     let rights = access::rights(txn, inode, user);
     set_owners(inode, changes, user, rights)?;
+    let entries = |acl: &Option<Acl>| acl.as_ref().map_or(0, |acl| acl.entries.len());
+    let grows = entries(&changes.acl) > entries(&inode.acl);
     set_permissions(inode, changes, user, rights)?;
+    if grows {
+        super::namespace::require_room(txn)?;
+    }
     set_descriptive(inode, changes, rights, now)?;
     inode.note_changed(now);
     Ok(())

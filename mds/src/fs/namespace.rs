@@ -99,6 +99,7 @@ pub(crate) fn create(
         (New::Symlink(_), _) => Kind::Symlink,
         (New::Special { kind, .. }, _) => *kind,
     };
+    require_room(txn)?;
     let mut inode = allocate(txn, kind, &parent, now)?;
     attributes::initialise(&mut inode, &parent, changes, user, now)?;
     match new {
@@ -155,6 +156,14 @@ pub(crate) fn attribute_directory(
     }
 }
 
+/// Refuses to make the metadata grow while the metadata servers' disks are full.
+pub(super) fn require_room(txn: &Txn<'_>) -> Result<()> {
+    match txn.is_full() {
+        true => Err(Error::NoSpace),
+        false => Ok(()),
+    }
+}
+
 pub(crate) fn link(
     txn: &mut Txn<'_>,
     file: FileId,
@@ -177,6 +186,7 @@ pub(crate) fn link(
         MAX_LINKS.. => return Err(Error::TooManyLinks),
         _ => inode.links += 1,
     }
+    require_room(txn)?;
     parents::add(txn, &mut inode, parent.id);
     inode.note_changed(now);
     inode.save(txn);

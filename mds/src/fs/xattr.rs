@@ -69,6 +69,9 @@ pub(crate) fn set(
     if total > MAX_XATTR_TOTAL_BYTES || value.is_some_and(|v| v.len() > MAX_XATTR_VALUE_BYTES) {
         return Err(Error::XattrTooBig);
     }
+    if total > inode.xattr_bytes as usize {
+        super::namespace::require_room(txn)?;
+    }
     match value {
         Some(value) => XATTRS.put(txn, &key, value),
         None => XATTRS.delete(txn, &key),

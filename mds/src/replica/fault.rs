@@ -2,13 +2,30 @@
 
 use std::io;
 
-const REBUILD: &str = "if a majority of the metadata servers runs, empty the directory and start \
-                       this one with --join; otherwise see `weft restore --help`";
+const REBUILD: &str = "no leader confirms a majority of the metadata servers without this one, so \
+                       its files are as they were; start the others and then this one, or if they \
+                       are lost see `weft restore --help`";
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Fault {
     #[error("{0}; {REBUILD}")]
     Damaged(io::Error),
+    #[error(
+        "{0}; its disk has been damaged again and again, so replace that, and start this server \
+         with --join"
+    )]
+    Failing(io::Error),
+    #[error(
+        "the metadata is older than what the data servers have seen, so the directory was put back \
+         or has lost its last changes; start the server on its newest directory, or stop every \
+         metadata server and accept the loss with `weft restore --survivor`"
+    )]
+    PutBack,
+    #[error(
+        "the directory is a copy of that of the metadata server at {0}, which runs; \
+         to add this one, empty the directory and start it with --join"
+    )]
+    Twin(String),
     #[error("{0}; upgrade weft")]
     Newer(io::Error),
     #[error("the disk failed: {0}; free some space or repair it, then start the server again")]
@@ -42,6 +59,10 @@ pub(crate) enum Fault {
 
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
+        let error = match error.downcast::<Self>() {
+            Ok(fault) => return fault,
+            Err(error) => error,
+        };
         match error.kind() {
             io::ErrorKind::InvalidData => Self::Damaged(error),
             io::ErrorKind::Unsupported if error.raw_os_error().is_none() => Self::Newer(error),

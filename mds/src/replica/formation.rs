@@ -7,7 +7,7 @@
 use std::{collections::BTreeSet, io, iter, time::Duration};
 
 use futures_util::future::join_all;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 use weft_proto::{
     control::{
@@ -22,7 +22,7 @@ use super::{
     log::Point,
     mark::{Mark, Stored},
     roster,
-    storage::Storage,
+    storage::{Storage, damaged},
 };
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(1);
@@ -31,6 +31,11 @@ const JOIN_TIMEOUT: Duration = Duration::from_secs(5);
 const SEARCH_PAUSE: Duration = Duration::from_millis(200);
 /// The pause between looks around by a member that has no leader.
 const SURVEY_PAUSE: Duration = Duration::from_secs(1);
+/// A member that has just started looks around this often with the shorter pause, to learn of its
+/// peers' logs before it votes.
+const EARLY_SURVEYS: u32 = 5;
+const TWIN_WAIT: Duration = Duration::from_secs(3);
+const ACQUAINTANCES_MAX: usize = 16;
 
 /// The gRPC addresses through which a node finds its cluster. With none it founds its own.
 #[derive(Clone, Default)]
@@ -65,7 +70,7 @@ impl Complaint {
 impl Replica {
     pub(super) async fn hello(&self, address: &str) -> Result<HelloResponse, Status> {
         if *address == *self.address {
-            return Ok(self.introduce());
+            return self.introduce();
         }
         let mut client = PeerClient::new(self.env.channel(address));
         match timeout(HELLO_TIMEOUT, client.hello(HelloRequest {})).await {
@@ -74,14 +79,67 @@ impl Replica {
         }
     }
 
-    pub(super) fn introduce(&self) -> HelloResponse {
-        HelloResponse {
-            id: self.id,
-            address: self.address.to_string(),
-            roster: self.roster(),
-            format: roster::FORMAT,
-            last: None,
+    /// A damaged node must not pass for one that belongs to no cluster, lest others found a new one.
+    pub(super) fn introduce(&self) -> Result<HelloResponse, Status> {
+        let standing = self.standing.borrow();
+        if standing.is_damaged {
+            return Err(Status::unavailable(format!("{} is damaged", self.address)));
         }
+        Ok(HelloResponse {
+            id: standing.id,
+            address: self.address.to_string(),
+            roster: standing.roster.clone(),
+            format: roster::FORMAT,
+            last: standing.last,
+        })
+    }
+
+    pub(super) fn acquaint<'a>(&self, addresses: impl IntoIterator<Item = &'a str>) {
+        let mut known = self.acquaintances.lock();
+        for address in addresses.into_iter().filter(|address| !address.is_empty()) {
+            known.retain(|old| old != address);
+            known.push_back(address.to_owned());
+            if known.len() > ACQUAINTANCES_MAX {
+                known.pop_front();
+            }
+        }
+    }
+
+    /// Every other address at which a node with no roster might find its cluster.
+    pub(super) fn contacts(&self, seeds: &Seeds) -> BTreeSet<String> {
+        let known = self.acquaintances.lock().clone();
+        let all = seeds.all().into_iter().chain(known);
+        all.filter(|address| **address != *self.address).collect()
+    }
+
+    /// A directory that starts at another address has moved, or else is a copy. This fails if the
+    /// newest roster has this node's id at an address where a server of that id runs.
+    async fn rule_out_a_twin(&self, answers: &Answers) -> Result<(), Fault> {
+        let (id, ours) = (self.id(), self.roster().unwrap_or_default());
+        let theirs = (answers.iter()).filter_map(|(_, it)| it.as_ref().ok()?.roster.as_ref());
+        let is_kin = |it: &&Roster| (it.cluster, it.generation) == (ours.cluster, ours.generation);
+        let newest = theirs.filter(is_kin).max_by_key(|roster| roster.version);
+        let newest = newest
+            .filter(|it| it.version > ours.version)
+            .unwrap_or(&ours);
+        let Some(Member { address, .. }) = roster::member(newest, id) else {
+            return Ok(());
+        };
+        if address.is_empty() || **address == *self.address {
+            return Ok(());
+        }
+        let is_twin = |hello: HelloResponse| hello.id == id && hello.address == *address;
+        if !self.hello(address).await.is_ok_and(is_twin) {
+            return Ok(());
+        }
+        Err(match self.is_listed_in(newest) {
+            true => Fault::Damaged(damaged(format!("the directory is a copy of {address}'s"))),
+            false => Fault::Twin(address.clone()),
+        })
+    }
+
+    fn is_listed_in(&self, roster: &Roster) -> bool {
+        (roster.members.iter()).any(|member| *member.address == *self.address)
     }
 
     async fn survey(&self, addresses: Vec<String>) -> Answers {
@@ -100,8 +158,17 @@ impl Replica {
         seeds: &Seeds,
     ) -> Result<Stored, Fault> {
         if stored.mark.cluster != 0 {
+            // In another member's place, it gives the server whose id it has some time to start.
+            let (place, began) = (roster::member(&stored.roster, self.id()), Instant::now());
+            let is_misplaced = place.is_some_and(|place| *place.address != *self.address)
+                && self.is_listed_in(&stored.roster);
+            self.rule_out_a_twin(&Vec::new()).await?;
+            while is_misplaced && began.elapsed() < TWIN_WAIT {
+                sleep(SEARCH_PAUSE).await;
+                self.rule_out_a_twin(&Vec::new()).await?;
+            }
             // A lone voter would serve at once, so it first makes sure that it is meant to be alone.
-            if roster::has_quorum(&stored.roster, |id| id == self.id) {
+            if roster::has_quorum(&stored.roster, |id| id == self.id()) {
                 self.judge(&self.survey(seeds.all()).await, seeds)?;
             }
             return Ok(stored);
@@ -109,7 +176,7 @@ impl Replica {
         let mut complaint = Complaint::default();
         let roster = loop {
             let answers = match seeds.all() {
-                none if none.is_empty() => vec![(String::new(), Ok(self.introduce()))],
+                none if none.is_empty() => vec![(String::new(), self.introduce())],
                 addresses => self.survey(addresses).await,
             };
             match self.choose(&answers, seeds)? {
@@ -158,10 +225,10 @@ impl Replica {
             ));
         }
         let ids: BTreeSet<u64> = hellos().map(|hello| hello.id).collect();
-        if !ids.contains(&self.id) || ids.len() != answers.len() {
+        if !ids.contains(&self.id()) || ids.len() != answers.len() {
             return Err(Fault::BadPeers);
         }
-        if ids.first() != Some(&self.id) {
+        if ids.first() != Some(&self.id()) {
             return Ok(Err(
                 "waiting for another of --peers to found the cluster".into()
             ));
@@ -184,13 +251,14 @@ impl Replica {
     pub(super) async fn keep_in_touch(&self, seeds: &Seeds) -> Fault {
         let mut complaint = Complaint::default();
         let mut seeds_agree = seeds.all().iter().all(|seed| **seed == *self.address);
+        let mut pauses = iter::repeat_n(SEARCH_PAUSE, EARLY_SURVEYS as usize);
         loop {
             if seeds_agree {
                 let mut standing = self.standing.clone();
                 let _ = standing.wait_for(|s| s.lead == Lead::Unknown).await;
             }
             let members = self.roster().unwrap_or_default().members;
-            let others = members.iter().filter(|member| member.id != self.id);
+            let others = members.iter().filter(|member| member.id != self.id());
             let addresses: BTreeSet<String> = others
                 .map(|m| m.address.clone())
                 .chain(seeds.all())
@@ -201,8 +269,11 @@ impl Replica {
                 Err(fault) => return fault,
             };
             seeds_agree |= !fellows.is_empty();
-            for (id, address) in fellows {
-                let _ = self.tell(move |driver| driver.locate(id, &address)).await;
+            for fellow in fellows {
+                let _ = self.tell(move |driver| driver.meet(&fellow)).await;
+            }
+            if let Err(fault) = self.rule_out_a_twin(&answers).await {
+                return fault;
             }
             if members.is_empty() && self.lead() == Lead::Unknown {
                 match self.ask_to_join(seeds).await {
@@ -214,7 +285,7 @@ impl Replica {
                     Ok(()) => {}
                 }
             }
-            sleep(SURVEY_PAUSE).await;
+            sleep(pauses.next().unwrap_or(SURVEY_PAUSE)).await;
         }
     }
 
@@ -222,50 +293,50 @@ impl Replica {
         let rosters = answers
             .iter()
             .filter_map(|(_, a)| a.as_ref().ok()?.roster.as_ref());
-        (rosters.flat_map(|roster| &roster.members)).any(|member| member.id == self.id)
+        (rosters.flat_map(|roster| &roster.members)).any(|member| member.id == self.id())
     }
 
     async fn ask_to_join(&self, seeds: &Seeds) -> Result<(), Status> {
         let request = JoinRequest {
-            id: self.id,
+            id: self.id(),
             address: self.address.to_string(),
         };
         let join = |channel| {
             let request = request.clone();
             async move { PeerClient::new(channel).join(request).await.map(drop) }
         };
-        (Leaders::new(&self.env, seeds.all()).call(JOIN_TIMEOUT, join)).await
+        (Leaders::new(&self.env, self.contacts(seeds)).call(JOIN_TIMEOUT, join)).await
     }
 
     /// The other nodes of this cluster that answered, unless one shows that this node must stop.
-    fn judge(&self, answers: &Answers, seeds: &Seeds) -> Result<Vec<(u64, String)>, Fault> {
+    fn judge(&self, answers: &Answers, seeds: &Seeds) -> Result<Vec<HelloResponse>, Fault> {
         let ours = self.roster().unwrap_or_default();
         let mut fellows = Vec::new();
         let mut rival = None;
         for (peer, answer) in answers {
-            let Ok(HelloResponse {
-                id,
-                address,
-                roster: Some(theirs),
-                ..
-            }) = answer
+            let Ok(
+                hello @ HelloResponse {
+                    id,
+                    roster: Some(theirs),
+                    ..
+                },
+            ) = answer
             else {
                 continue;
             };
             if theirs.cluster != ours.cluster {
                 // Otherwise it is the peer that has the wrong directory.
-                let expects_us = theirs.members.iter().any(|m| *m.address == *self.address);
-                if expects_us || seeds.join.contains(peer) {
+                if self.is_listed_in(theirs) || seeds.join.contains(peer) {
                     rival = Some((peer.clone(), theirs.cluster));
                 }
             } else if theirs.generation > ours.generation {
                 return Err(Fault::Superseded(peer.clone()));
-            } else if theirs.generation == ours.generation && *id != self.id {
+            } else if theirs.generation == ours.generation && *id != self.id() {
                 let is_newer = ours.version > 0 && theirs.version >= ours.version;
-                if is_newer && roster::member(theirs, self.id).is_none() {
+                if is_newer && roster::member(theirs, self.id()).is_none() {
                     return Err(Fault::Removed);
                 }
-                fellows.push((*id, address.clone()));
+                fellows.push(hello.clone());
             }
         }
         match rival.filter(|_| fellows.is_empty()) {

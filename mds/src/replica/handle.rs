@@ -1,28 +1,31 @@
 //! A running replica, as the rest of the server holds it.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::VecDeque, io, sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
 use tokio::{
     sync::{mpsc, oneshot, watch},
     time::timeout,
 };
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use weft_proto::{
-    control::{self, v1::Roster},
+    control::{
+        self,
+        v1::{LogPoint, Roster},
+    },
     env::Env,
     id::Term,
 };
 
 use super::{
-    Fault, Leader, Seeds,
+    Leader,
     driver::{Driver, Step},
     mark::Stored,
-    recover, snapshot,
-    storage::{Disk, File, Storage},
+    snapshot,
+    storage::{Disk, File},
 };
 
-/// Steps that may wait for the driver. A peer whose message does not fit is not read from.
-const INBOX_MAX: usize = 256;
 /// How long a leader that is stopping waits to see its successor.
 const FAREWELL_WAIT: Duration = Duration::from_secs(1);
 
@@ -58,61 +61,51 @@ impl PartialEq for Lead {
 
 pub(crate) struct Standing {
     pub lead: Lead,
-    /// The one in the store. Absent until the node belongs to a cluster.
+    /// 0 if the store cannot be opened.
+    pub(super) id: u64,
+    /// The one in the store. Absent unless the node belongs to a cluster and is sound.
     pub(super) roster: Option<Roster>,
+    /// The end of the log, while Raft runs. Nobody is told when it changes.
+    pub(super) last: Option<LogPoint>,
+    pub(super) is_damaged: bool,
+}
+
+impl Standing {
+    pub(super) fn of(stored: &Stored) -> Self {
+        Self {
+            roster: (stored.mark.cluster != 0).then(|| stored.roster.clone()),
+            is_damaged: false,
+            ..Self::damaged(stored.mark.node)
+        }
+    }
+
+    pub(super) fn damaged(id: u64) -> Self {
+        Self {
+            lead: Lead::Unknown,
+            id,
+            roster: None,
+            last: None,
+            is_damaged: true,
+        }
+    }
 }
 
 #[derive(Clone)]
 pub(crate) struct Replica {
     pub(super) env: Env,
-    pub(super) id: u64,
     pub(super) address: Arc<str>,
     pub(super) disk: Arc<dyn Disk>,
     pub(super) inbox: mpsc::Sender<Step>,
     pub(crate) standing: watch::Receiver<Standing>,
+    /// Addresses through which a node that has no roster may find its cluster, the newest last.
+    pub(super) acquaintances: Arc<Mutex<VecDeque<String>>>,
+    pub(super) stopping: CancellationToken,
 }
 
 impl Replica {
-    /// Opens the store. The future that comes with the replica runs it, until it fails or is
-    /// stopped. `address` is where its peers reach it.
-    pub(crate) async fn open(
-        env: &Env,
-        storage: Storage,
-        address: String,
-        seeds: Seeds,
-    ) -> Result<(Self, impl Future<Output = Result<(), Fault>> + use<>), Fault> {
-        let (opening, new_id) = (storage.clone(), env.random().max(1));
-        let stored = (env.blocking(move || recover::open_store(&opening, new_id))).await?;
-        let (inbox, mut steps) = mpsc::channel(INBOX_MAX);
-        let (publisher, standing) = watch::channel(Standing {
-            lead: Lead::Unknown,
-            roster: (stored.mark.cluster != 0).then(|| stored.roster.clone()),
-        });
-        let replica = Self {
-            env: env.clone(),
-            id: stored.mark.node,
-            address: address.into(),
-            disk: storage.disk.clone(),
-            inbox,
-            standing,
-        };
-        let this = replica.clone();
-        let run = async move {
-            let stored = tokio::select! {
-                biased;
-                stored = this.affiliate(&storage, stored, &seeds) => stored?,
-                // Only `stop` sends a step to a node that has no roster.
-                _ = steps.recv(), if this.roster().is_none() => return Ok(()),
-            };
-            publisher.send_modify(|standing| standing.roster = Some(stored.roster.clone()));
-            let (env, address) = (this.env.clone(), this.address.clone());
-            tokio::select! {
-                biased;
-                result = Driver::run(env, address, (storage, stored), publisher, &mut steps) => result,
-                fault = this.keep_in_touch(&seeds) => Err(fault),
-            }
-        };
-        Ok((replica, run))
+    /// It changes when the replica is rebuilt.
+    pub(super) fn id(&self) -> u64 {
+        self.standing.borrow().id
     }
 
     pub(crate) fn lead(&self) -> Lead {
@@ -144,6 +137,11 @@ impl Replica {
         self.inbox.send(step).await.map_err(|_| stopped())
     }
 
+    /// Ends the driver with `error`.
+    pub(super) async fn fail(&self, error: io::Error) {
+        let _ = self.inbox.send(Box::new(move |_| Err(error))).await;
+    }
+
     pub(super) async fn ask<R: Send + 'static>(
         &self,
         act: impl FnOnce(&mut Driver) -> R + Send + 'static,
@@ -165,8 +163,12 @@ impl Replica {
             .env
             .blocking(move || snapshot::dump(stored, &*disk, now));
         dumped.await.map_err(|error| {
+            let remedy = match error.kind() {
+                io::ErrorKind::InvalidData => "run this again once another server leads",
+                _ => "free some space on its disk",
+            };
             Status::failed_precondition(format!(
-                "{} cannot copy its metadata: {error}; free some space on its disk",
+                "{} cannot copy its metadata: {error}; {remedy}",
                 self.address
             ))
         })
@@ -177,6 +179,7 @@ impl Replica {
         if self.leader().is_ok() {
             let _ = timeout(FAREWELL_WAIT, self.hand_over(None)).await;
         }
+        self.stopping.cancel();
         let _ = self.tell(Driver::stop).await;
     }
 }

@@ -12,7 +12,7 @@ use weft_proto::{
     id::{ClusterId, Generation, LogIndex, Stamp, Term},
 };
 
-use super::ledger::Ledger;
+use super::{Fault, ledger::Ledger, roster};
 use crate::store::Txn;
 
 /// The term is over. What a transaction wrote may yet commit, under the next leader.
@@ -32,6 +32,7 @@ pub(crate) struct Leader {
     pub(super) ledger: Arc<Ledger>,
     pub(super) term: Term,
     pub(super) cluster: ClusterId,
+    pub(super) first_index: LogIndex,
 }
 
 impl Leader {
@@ -45,6 +46,11 @@ impl Leader {
 
     pub(crate) fn cluster(&self) -> ClusterId {
         self.cluster
+    }
+
+    /// The index of the term's first entry.
+    pub(crate) fn first_index(&self) -> LogIndex {
+        self.first_index
     }
 
     /// Runs `run` on this thread, alone, over every earlier transaction's writes, and proposes its
@@ -69,6 +75,32 @@ impl Leader {
     /// Waits until the writes that are not yet committed, or not yet in the store, are few enough.
     pub(crate) async fn room(&self) {
         self.ledger.room().await;
+    }
+
+    /// Has every metadata server read its store and its log through, and compare its rows with the
+    /// others'. One that is damaged rebuilds itself; if that is this one, the call fails.
+    pub(crate) async fn audit(&self) -> Result<(), tonic::Status> {
+        let ((), ticket) = self.transact(roster::ask_for_audit)?;
+        let (waiter, concluded) = oneshot::channel();
+        if let Some(tenure) = (self.ledger.lock().tenure.as_mut()).filter(|t| t.term() == self.term)
+        {
+            tenure.auditors.push((ticket.index().0, waiter));
+        }
+        ticket.await?;
+        let Ok(dispute) = concluded.await else {
+            return Err(tonic::Status::aborted(
+                "the leader stepped down while its metadata was checked, as it does if that is \
+                 damaged; see `weft status`, and run this again",
+            ));
+        };
+        dispute.map_or(Ok(()), |dispute| {
+            Err(tonic::Status::data_loss(format!("the leader {dispute}")))
+        })
+    }
+
+    /// Refuses every later transaction, and stops the server.
+    pub(crate) fn halt(&self, fault: Fault) {
+        (self.ledger.lock().failure).get_or_insert(std::io::Error::other(fault));
     }
 
     /// Rises when another metadata server falls silent.

@@ -9,7 +9,7 @@ use std::{
     cell::{Cell, RefCell},
     collections::VecDeque,
     io,
-    sync::atomic::{AtomicBool, AtomicU64, Ordering},
+    sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering},
     time::Duration,
 };
 
@@ -33,7 +33,7 @@ const UNCOMMITTED_MAX: usize = 16 << 20;
 pub(super) struct Ledger {
     book: Mutex<Book>,
     uptime: Box<dyn Fn() -> Duration + Send + Sync>,
-    unflushed_max: usize,
+    unflushed_max: AtomicUsize,
     /// Tells the driver that somebody waits for a proposal, or of a failure.
     pub news: Notify,
     /// The driver has been told, and has not taken the proposals since.
@@ -49,6 +49,8 @@ pub(super) struct Book {
     pub tenure: Option<Tenure>,
     /// A read that failed. The driver stops the node when it finds one.
     pub failure: Option<io::Error>,
+    /// Too few members have room for the metadata to grow.
+    pub is_full: bool,
 }
 
 pub(super) struct Tenure {
@@ -68,6 +70,8 @@ pub(super) struct Tenure {
     /// Reads made without a lease: the last round begun before each, and the index that it saw.
     unconfirmed: VecDeque<(u64, u64, oneshot::Sender<()>)>,
     pub farewells: Vec<Box<dyn FnOnce() + Send>>,
+    /// Each waits for the audit at an index, or a later one, and is told of a dispute.
+    pub auditors: Vec<(u64, oneshot::Sender<Option<String>>)>,
 }
 
 struct Pending {
@@ -92,9 +96,10 @@ impl Ledger {
                 rows,
                 tenure: None,
                 failure: None,
+                is_full: false,
             }),
             uptime: Box::new(uptime),
-            unflushed_max,
+            unflushed_max: unflushed_max.into(),
             news: Notify::new(),
             is_hurried: AtomicBool::new(false),
             absences: AtomicU64::new(0),
@@ -115,10 +120,14 @@ impl Ledger {
         result
     }
 
+    pub(super) fn limit_unflushed(&self, weight: usize) {
+        self.update(|_| self.unflushed_max.store(weight, Ordering::Relaxed));
+    }
+
     fn measure(&self, book: &Book) {
         let crowded = book.tenure.as_ref().is_some_and(|tenure| {
             tenure.pending_weight > UNCOMMITTED_MAX
-                || book.rows.unflushed_weight() > self.unflushed_max
+                || book.rows.unflushed_weight() > self.unflushed_max.load(Ordering::Relaxed)
         });
         if self.crowded.swap(crowded, Ordering::AcqRel) && !crowded {
             self.room.notify_waiters();
@@ -149,6 +158,7 @@ impl Ledger {
         let sight = Sight {
             rows: &book.rows,
             overlay: &tenure.overlay,
+            is_full: book.is_full,
             newest: Cell::new(0),
             failure: RefCell::new(None),
         };
@@ -232,11 +242,18 @@ impl Tenure {
             round: 0,
             unconfirmed: VecDeque::new(),
             farewells: Vec::new(),
+            auditors: Vec::new(),
         }
     }
 
     pub(super) fn term(&self) -> Term {
         self.term
+    }
+
+    pub(super) fn conclude_audit(&mut self, index: u64, dispute: Option<&str>) {
+        for (_, waiter) in self.auditors.extract_if(.., |(asked, _)| *asked <= index) {
+            let _ = waiter.send(dispute.map(str::to_owned));
+        }
     }
 
     /// Numbers a round of confirmation that is about to begin.
@@ -309,6 +326,7 @@ impl Tenure {
 struct Sight<'a> {
     rows: &'a Rows,
     overlay: &'a Overlay,
+    is_full: bool,
     newest: Cell<u64>,
     failure: RefCell<Option<io::Error>>,
 }
@@ -338,6 +356,10 @@ impl View for Sight<'_> {
             .range(start, end)
             .map(|(key, write)| (key, self.see(write)));
         (self.rows.scan(above, (start, end), visit)).unwrap_or_else(|error| self.fail(error));
+    }
+
+    fn is_full(&self) -> bool {
+        self.is_full
     }
 
     fn report_damage(&self, what: &str) {

@@ -26,6 +26,7 @@ pub(super) struct Report {
     /// The applied one.
     pub roster: Roster,
     pub term: u64,
+    pub is_full: bool,
     pub members: Vec<MdsStatus>,
 }
 
@@ -91,7 +92,7 @@ impl Replica {
             return Ok(());
         }
         let mut same_address = report.members.iter().filter(|m| m.address == address);
-        if let Some(old) = same_address.find(|member| member.id != self.id) {
+        if let Some(old) = same_address.find(|member| member.id != self.id()) {
             tracing::warn!("{address} has lost its directory; rebuilding it as a new member");
             changed.members.retain(|member| member.id != old.id);
         }
@@ -136,7 +137,7 @@ impl Replica {
                  first start or remove those that are down"
             )));
         }
-        if id == self.id {
+        if id == self.id() {
             return Err(control::not_leader(Some(&self.hand_over(None).await?)));
         }
         propose(&leader, changed)?.await?;
@@ -151,7 +152,7 @@ impl Replica {
         self.leader()?;
         let report = self.ask(|driver| driver.report()).await?;
         let heir = address.map(|address| report.find(address)).transpose()?;
-        if heir.is_some_and(|heir| heir.id == self.id) {
+        if heir.is_some_and(|heir| heir.id == self.id()) {
             return Ok(self.address.to_string());
         }
         let leader = self.hand_over(heir.map(|heir| heir.id)).await?;
@@ -190,7 +191,7 @@ impl Replica {
                 let hello = hello.ok().filter(|hello| hello.id == member.id);
                 member.reachable = hello.is_some();
                 member.format = hello.map_or(0, |hello| hello.format.max(1));
-            } else if member.id == self.id {
+            } else if member.id == self.id() {
                 member.set_role(MdsRole::Leader);
             }
             member
@@ -199,6 +200,7 @@ impl Replica {
         Ok(StatusResponse {
             cluster: report.roster.cluster,
             generation: generation.0,
+            metadata_is_full: report.is_full,
             format: Format::new(report.roster.format).number(),
             leader: leads.then(|| self.address.to_string()),
             term: report.term.saturating_sub(generation.floor()),

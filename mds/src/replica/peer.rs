@@ -28,6 +28,13 @@ impl Replica {
     fn check(&self, postmark: Option<Postmark>) -> Result<Postmark, Status> {
         let postmark = postmark.ok_or_else(|| Status::invalid_argument("no postmark"))?;
         let standing = self.standing.borrow();
+        let is_adrift = match &standing.roster {
+            Some(ours) => ours.members.is_empty() && ours.cluster == postmark.cluster,
+            None => standing.is_damaged,
+        };
+        if is_adrift {
+            self.acquaint([&*postmark.from_address]);
+        }
         let refusal = match &standing.roster {
             None => return Err(Status::unavailable("it belongs to no cluster yet")),
             Some(ours) if ours.cluster != postmark.cluster => {
@@ -36,7 +43,9 @@ impl Replica {
             Some(ours) if ours.generation != postmark.generation => {
                 "one of the two predates a restore; empty its directory and start it with --join"
             }
-            Some(_) if postmark.to != self.id => "its directory is not the one that was a member",
+            Some(_) if postmark.to != standing.id => {
+                "its directory is not the one that was a member"
+            }
             Some(_) => return Ok(postmark),
         };
         Err(Status::failed_precondition(refusal))
@@ -46,7 +55,7 @@ impl Replica {
 #[async_trait::async_trait]
 impl Peer for Replica {
     async fn hello(&self, _: Request<HelloRequest>) -> Result<Response<HelloResponse>, Status> {
-        Ok(Response::new(self.introduce()))
+        self.introduce().map(Response::new)
     }
 
     async fn deliver(
@@ -92,7 +101,7 @@ impl Peer for Replica {
             // No later snapshot would do better, so the server stops and says why.
             Err(error) if error.kind() == io::ErrorKind::Unsupported => {
                 let refusal = Status::unimplemented(error.to_string());
-                let _ = self.inbox.send(Box::new(move |_| Err(error))).await;
+                self.fail(error).await;
                 return Err(refusal);
             }
             other => other?,

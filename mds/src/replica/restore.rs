@@ -102,6 +102,7 @@ fn from_backup(
 
 /// Takes every entry, also those not known to be committed: they may have been acknowledged.
 fn from_survivor(storage: &Storage, stored: Stored, now: u64) -> Result<Restored, Fault> {
+    storage.store.verify()?;
     let (mark, mut log) = (stored.mark, Log::new(0));
     let mut damage = match segment::replay(&*storage.disk, mark.node, mark.applied.index, &mut log)
     {

@@ -21,15 +21,22 @@ use crate::store::{Table, TableId, Txn};
 
 pub(super) const TABLE: Table<(), Roster> = Table::new(TableId::Cluster);
 pub(super) const KEY: &[u8] = &[TableId::Cluster as u8];
+const NO_ROWS: Table<u8, ()> = Table::new(TableId::Cluster);
+/// A batch that deletes a row which never exists, so a release that has no audits passes over it.
+pub(super) const AUDIT_ENTRY: &[u8] = &[0x0a, 4, 0x0a, 2, TableId::Cluster as u8, 1];
 /// The format of all replicated rows. A server that rewrites a row drops the fields that it does not
 /// know, so it must not serve a newer one.
 pub(super) const FORMAT: u32 = Format::NEWEST.number();
 
 /// Makes an entry that changes nothing. A follower stores the commit index only along with
 /// entries, and a change of the roster takes effect there once it is known to be committed.
-pub(super) fn announce(txn: &mut Txn<'_>) {
-    const NO_ROWS: Table<u8, ()> = Table::new(TableId::Cluster);
+pub(crate) fn announce(txn: &mut Txn<'_>) {
     NO_ROWS.delete(txn, &0);
+}
+
+/// Makes [`AUDIT_ENTRY`], if the transaction does nothing else.
+pub(super) fn ask_for_audit(txn: &mut Txn<'_>) {
+    NO_ROWS.delete(txn, &1);
 }
 
 /// The cluster's format, which says what a transaction may write.

@@ -89,6 +89,15 @@ impl Rows {
         }
     }
 
+    /// The rows as they are now, for another thread to read.
+    pub(super) fn freeze(&self) -> Self {
+        Self {
+            flushing: self.flushing.clone(),
+            fresh: self.fresh.clone(),
+            ..Self::new(self.image.clone(), 0)
+        }
+    }
+
     pub(super) fn clear_cache(&mut self) {
         let cache = self.cache.get_mut();
         *cache = Cache::new(cache.weight_max);

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use weft_proto::id::{ClusterId, Term};
+use weft_proto::id::{ClusterId, LogIndex, Term};
 
 use super::{
     Leader,
@@ -22,6 +22,7 @@ impl Leader {
                 ledger.update(|book| {
                     assert!(book.failure.is_none(), "{:?}", book.failure);
                     book.commit(count);
+                    (book.tenure.iter_mut()).for_each(|it| it.conclude_audit(u64::MAX, None));
                 });
             }
         });
@@ -39,6 +40,7 @@ impl Leader {
             ledger: Arc::new(Ledger::new(rows, usize::MAX, || Duration::ZERO)),
             term: Term(0),
             cluster: ClusterId(0x5eed),
+            first_index: LogIndex(1),
         };
         leader.next_term()
     }

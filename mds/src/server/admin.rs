@@ -120,10 +120,12 @@ impl Admin for Service {
         &self,
         _: Request<BackupRequest>,
     ) -> Result<Response<Self::BackupStream>, Status> {
-        self.reigns.current()?.leader.run(|_| ()).await?;
+        let leader = self.reigns.current()?.leader.clone();
+        leader.run(|_| ()).await?;
         // A large store takes longer to copy than a caller waits for a stream to open.
         let (env, replica) = (self.env.clone(), self.replica.clone());
         let pieces = async move {
+            leader.audit().await?;
             let file = replica.snapshot().await?;
             let total_bytes = file.size()?;
             let piece = move |data| BackupPiece { data, total_bytes };

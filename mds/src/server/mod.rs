@@ -40,7 +40,7 @@ use weft_proto::{
 
 use crate::{
     DataSettings,
-    replica::{self, Seeds, storage::Storage},
+    replica::{self, Seeds, storage::Home},
     service,
 };
 
@@ -102,7 +102,7 @@ impl Server {
             .service_address
             .map(|net| Floating::new(net, nfs_address));
         let floating = floating.transpose()?.map(Arc::new);
-        let storage = env.blocking(move || open(locked)).await?;
+        let home = env.blocking(move || open(locked)).await?;
 
         let names = |addresses: &[Address]| addresses.iter().map(Address::to_string).collect();
         let seeds = Seeds {
@@ -121,8 +121,7 @@ impl Server {
             data: config.data,
             protection: config.protection,
         };
-        let node =
-            Node::start_with(&env, storage, address, seeds, settings, floating.clone()).await;
+        let node = Node::start_with(&env, home, address, seeds, settings, floating.clone()).await;
         let node = node.map_err(|error| error.in_dir(&config.dir))?;
         control::serve(&env, grpc, &config.secret, node.routes());
         weft_proto::http::serve(&env, http, node.http_routes());
@@ -191,10 +190,9 @@ fn lock(dir: &Path) -> Result<DataDir, Error> {
     DataDir::open(dir, Role::Mds, Format::NEWEST.number()).map_err(Error::new)
 }
 
-fn open(dir: DataDir) -> Result<Storage, Error> {
+fn open(dir: DataDir) -> Result<Home, Error> {
     let path = dir.path().to_owned();
-    replica::open_storage(dir)
-        .map_err(|error| Error::new(replica::Fault::from(error)).in_dir(&path))
+    replica::home(dir).map_err(|error| Error::new(replica::Fault::from(error)).in_dir(&path))
 }
 
 fn bind(ip: IpAddr, port: u16, flag: &'static str) -> Result<(TcpListener, SocketAddr), Error> {

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     fleet,
-    replica::{Lead, Leader, Replica, Seeds, storage::Storage},
+    replica::{Lead, Leader, Replica, Seeds, storage::Home},
     service::{GrantsService, InspectService, SharingService},
 };
 
@@ -42,23 +42,23 @@ impl Node {
     /// `address` is the `HOST:PORT` at which others reach [`Self::routes`].
     pub async fn start(
         env: &Env,
-        storage: Storage,
+        home: Home,
         address: String,
         seeds: Seeds,
         settings: Settings,
     ) -> Result<Self, Error> {
-        Self::start_with(env, storage, address, seeds, settings, None).await
+        Self::start_with(env, home, address, seeds, settings, None).await
     }
 
     pub(super) async fn start_with(
         env: &Env,
-        storage: Storage,
+        home: Home,
         address: String,
         seeds: Seeds,
         settings: Settings,
         floating: Option<Arc<Floating>>,
     ) -> Result<Self, Error> {
-        let opened = Replica::open(env, storage, address, seeds).await;
+        let opened = Replica::open(env, home, address, seeds).await;
         let (replica, run) = opened.map_err(Error::new)?;
         let (conclude, outcome) = watch::channel(None);
         env.spawn(async move {

@@ -16,6 +16,7 @@ use crate::{
     fleet::{self, Fleet},
     replica::{Deposed, Leader},
     service::{self, Service},
+    witness,
 };
 
 /// Hosts that may use nothing share this many connections, each only long enough to be told so.
@@ -51,6 +52,7 @@ impl Reign {
         settings: Settings,
         service_address: Option<SocketAddr>,
     ) -> Result<Self, Deposed> {
+        witness::begin(&env, &leader).await?;
         let fleet = Fleet::start(env.clone(), leader.clone(), settings.data);
         let service = Service::start(env.clone(), leader.clone(), fleet.clone(), settings.service);
         let service = service.await?;

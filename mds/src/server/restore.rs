@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{Error, lock, open};
-use crate::replica::{self, Backup, Restored, storage::File};
+use crate::replica::{self, Backup, Fault, Restored, storage::File};
 
 /// Reads a whole backup file, and fails unless it is intact.
 pub fn inspect_backup(path: &Path) -> Result<Backup, Error> {
@@ -32,12 +32,19 @@ pub fn restore(dir: &Path, backup: Option<&Path>) -> Result<Restored, Error> {
             "it is missing or empty; name a surviving server's directory, or a backup file";
         return Err(Error::new(problem).in_dir(dir));
     }
-    let storage = open(lock(dir)?)?;
+    let explain = |fault| match fault {
+        Fault::Damaged(damage) => Error::new(format!(
+            "{damage}; restore from another server's directory, or from a backup into an empty one"
+        )),
+        fault => Error::new(fault),
+    };
+    let storage = open(lock(dir)?)?.open();
+    let storage = storage.map_err(|error| explain(error.into()).in_dir(dir))?;
     // The generation is the time in seconds, so this keeps it above that of any earlier restore.
     thread::sleep(Duration::from_secs(1));
     let id = rand::random_range(1..=u64::MAX);
     (replica::restore(&storage, file, id, SystemTime::now()))
-        .map_err(|fault| Error::new(fault).in_dir(dir))
+        .map_err(|fault| explain(fault).in_dir(dir))
 }
 
 fn open_backup(path: &Path) -> io::Result<Arc<dyn File>> {

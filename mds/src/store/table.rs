@@ -13,6 +13,8 @@ pub(crate) enum TableId {
     // The metadata servers: 0x01 to 0x0f.
     Cluster = 0x01,
     Connections = 0x02,
+    Terms = 0x03,
+    PutBack = 0x04,
 
     // The data servers: 0x10 to 0x1f.
     DataServers = 0x10,

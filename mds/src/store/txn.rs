@@ -18,6 +18,8 @@ pub(crate) trait View {
     fn read(&self, key: &[u8], visit: &mut dyn FnMut(&[u8]));
     /// Shows `visit` the rows with `start <= key < end`, in order.
     fn scan(&self, start: &[u8], end: &[u8], visit: Visitor<'_>);
+    /// Whether the disks under the rows have no room for more of them.
+    fn is_full(&self) -> bool;
     /// Notes that a row made no sense, with the same effect as a failed read.
     fn report_damage(&self, what: &str);
 }
@@ -50,6 +52,11 @@ impl<'a> Txn<'a> {
 
     pub(crate) fn has_writes(&self) -> bool {
         !self.writes.is_empty()
+    }
+
+    /// Whether to refuse whatever makes the file system's rows grow. No write fails because of it.
+    pub(crate) fn is_full(&self) -> bool {
+        self.view.is_full()
     }
 
     /// A measure of how long it has kept other transactions waiting.
@@ -107,6 +114,10 @@ impl View for () {
     fn read(&self, _: &[u8], _: &mut dyn FnMut(&[u8])) {}
 
     fn scan(&self, _: &[u8], _: &[u8], _: Visitor<'_>) {}
+
+    fn is_full(&self) -> bool {
+        false
+    }
 
     fn report_damage(&self, what: &str) {
         panic!("damaged store: {what}");

@@ -22,8 +22,6 @@ use crate::replica::{
 
 /// Committed writes reach the store within this many beats, however few they are.
 const FLUSH_BEATS: u32 = 50;
-/// How many times more log is kept for a peer that is catching up than for one that is away.
-const CATCH_UP_FACTOR: usize = 8;
 
 pub(super) struct Writing {
     /// Absent during a write.
@@ -180,7 +178,7 @@ impl Driver {
         }
         let mut book = self.ledger.lock();
         let is_wanted = self.flushing.beats >= FLUSH_BEATS || !self.flushing.waiters.is_empty();
-        if !is_wanted && book.rows.fresh_weight() < self.storage.limits.flush {
+        if !is_wanted && book.rows.fresh_weight() < self.limits().flush {
             return;
         }
         let batch = book.rows.begin_flush();
@@ -220,12 +218,12 @@ impl Driver {
 
     /// Forgets the segments that the store has made needless and that no peer is waiting for.
     fn trim(&mut self) -> Vec<u64> {
-        let limits = self.storage.limits;
+        let limits = self.limits();
         let needs: Vec<(u64, usize)> = (self.peers.iter())
             .map(|(&id, peer)| match self.is_raft_leader() {
                 false => (0, 0),
                 true if self.is_reachable(id) || peer.is_being_sent_a_snapshot => {
-                    (self.matched(id), limits.segments_max * CATCH_UP_FACTOR)
+                    (self.matched(id), limits.segments_catching_up)
                 }
                 true => (self.matched(id), limits.segments_max),
             })

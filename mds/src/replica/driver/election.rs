@@ -13,10 +13,13 @@ use raft::{
     eraftpb::{Message, MessageType},
 };
 use tonic::Status;
-use weft_proto::{control, env::Env};
+use weft_proto::{
+    control::{self, v1::LogPoint},
+    env::Env,
+};
 
 use super::Driver;
-use crate::replica::{ledger::Tenure, roster};
+use crate::replica::{ledger::Tenure, room::Room, roster};
 
 const BEAT: Duration = Duration::from_millis(100);
 const LEASE: Duration = Duration::from_millis(700);
@@ -32,14 +35,18 @@ const RETRY_BEATS_MAX: u32 = 30;
 /// A leader steps down when a quorum has been silent for this long.
 const QUORUM_BEATS: u32 = 20;
 const HANDOVER_BEATS: u32 = 10;
-/// A leader hands over when a write that requests wait for has taken this long.
-const HUNG_DISK_BEATS: u32 = 100;
+/// For this long after its start, a node helps to elect no one whose log is behind another voter's.
+/// Its own may have been put back, and it would then not know what it helped to commit.
+const WARY: Duration = Duration::from_secs(5);
 /// Rounds older than this many beats could give no lease worth having.
 const ROUNDS_MAX: usize = 16;
 
 pub(super) struct Election {
     /// The uptime before which this node helps to elect no one.
     quiet_until: Duration,
+    wary_until: Duration,
+    /// The term and index at which the longest log of another voter ended when it was asked.
+    longest_log: (u64, u64),
     beats_left: u32,
     losses: u32,
     /// The last term in which this node began a tenure.
@@ -54,12 +61,22 @@ impl Election {
     pub(super) fn new(env: &Env) -> Self {
         Self {
             quiet_until: env.uptime() + VOTE_HOLD,
+            wary_until: env.uptime() + WARY,
+            longest_log: (0, 0),
             beats_left: spread(env, ELECTION_BEATS),
             losses: 0,
             claimed: 0,
             handover_beats: 0,
             rounds: VecDeque::new(),
         }
+    }
+
+    pub(super) fn note_log(&mut self, last: LogPoint) {
+        self.longest_log = self.longest_log.max((last.term, last.index));
+    }
+
+    fn shuns(&self, now: Duration, term: u64, index: u64) -> bool {
+        now < self.wary_until && (term, index) < self.longest_log
     }
 
     /// Whether a tenure may begin in `term`. It may only once.
@@ -102,18 +119,32 @@ impl Driver {
             return self.step_down("a majority of the metadata servers does not answer");
         }
         self.send_heartbeats();
-        let is_hung = self.writing.beats() > HUNG_DISK_BEATS
-            || self.flushing.running_beats() > HUNG_DISK_BEATS && self.ledger.is_crowded();
-        let Some(heir) = self.heir().filter(|_| is_hung) else {
+        let is_full = self.health.room >= Room::Full && !self.health.is_cluster_full;
+        let why = match self.is_disk_hung() {
+            true => "this server's disk does not answer",
+            false if is_full => "this server's disk is full",
+            false => return,
+        };
+        let Some(heir) = self.heir() else {
             return;
         };
+        // Servers whose disks are all in trouble would only hand over to each other in turn.
+        if self.is_troubled(heir) {
+            return;
+        }
         if self.election.claimed != self.node.raft.term {
-            self.step_down("this server's disk does not answer");
+            if self.is_disk_hung() {
+                self.step_down(why);
+            }
         } else if self.matched(heir) == self.node.raft.raft_log.last_index()
             && self.hand_over(Some(heir)).is_ok()
         {
-            tracing::warn!("handing over, since this server's disk does not answer");
+            tracing::warn!("handing over, since {why}");
         }
+    }
+
+    fn is_troubled(&self, id: u64) -> bool {
+        (self.condition_of(id)).is_some_and(|it| it.is_full || it.is_hung)
     }
 
     pub(super) fn step_down(&mut self, why: &str) {
@@ -128,9 +159,12 @@ impl Driver {
         if self.writing.holds_a_vote() || self.is_installing() {
             return;
         }
+        let (now, last) = (self.env.uptime(), self.last());
         let election = &mut self.election;
         election.beats_left = election.beats_left.saturating_sub(1);
-        let is_due = election.beats_left == 0 && self.env.uptime() >= election.quiet_until;
+        let is_due = election.beats_left == 0
+            && now >= election.quiet_until
+            && !election.shuns(now, last.term, last.index);
         let is_alone = roster::has_quorum(&self.roster, |id| id == self.id);
         if !(is_due || is_alone) {
             return;
@@ -157,7 +191,9 @@ impl Driver {
         let (kind, term, from) = (message.msg_type, message.term, message.from);
         if matches!(kind, MsgRequestVote | MsgRequestPreVote)
             && message.context != CAMPAIGN_TRANSFER
-            && (self.is_raft_leader() || self.env.uptime() < self.election.quiet_until)
+            && (self.is_raft_leader()
+                || self.env.uptime() < self.election.quiet_until
+                || (self.election).shuns(self.env.uptime(), message.log_term, message.index))
         {
             return;
         }
@@ -207,11 +243,17 @@ impl Driver {
         }
     }
 
-    /// The reachable voter with the longest log.
+    /// The reachable voter with the longest log, of those with a sound disk if there are any.
     fn heir(&self) -> Option<u64> {
         let voters = roster::voters(&self.roster).map(|voter| voter.id);
         let others = voters.filter(|&id| id != self.id && self.is_reachable(id));
-        others.max_by_key(|&id| (self.matched(id), u32::MAX - self.silence(id)))
+        others.max_by_key(|&id| {
+            (
+                !self.is_troubled(id),
+                self.matched(id),
+                u32::MAX - self.silence(id),
+            )
+        })
     }
 
     /// Ends the tenure and asks a voter to take over at once.

@@ -11,13 +11,14 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Code;
 use weft_proto::{
     control::v1::{
-        Condition, Envelope, MdsRole, MdsStatus, Member, Postmark, peer_client::PeerClient,
+        Condition, Envelope, HelloResponse, LogPoint, MdsRole, MdsStatus, Member, Postmark,
+        peer_client::PeerClient,
     },
     env::Env,
 };
 
 use super::Driver;
-use crate::replica::{membership, roster};
+use crate::replica::{log::Point, membership, roster, storage::damaged};
 
 /// Envelopes that may wait for one peer: Raft's window of appends, with room for heartbeats.
 const QUEUE_MAX: usize = 2 * super::APPENDS_IN_FLIGHT_MAX;
@@ -106,14 +107,34 @@ impl Driver {
         });
     }
 
-    /// Notes where a peer says that it is.
-    pub(in crate::replica) fn locate(&mut self, id: u64, address: &str) {
+    /// Takes in what a peer said of itself when it was asked.
+    pub(in crate::replica) fn meet(&mut self, hello: &HelloResponse) {
+        self.locate(hello.id, &hello.address);
+        if let Some(last) = hello.last
+            && roster::voters(&self.roster).any(|voter| voter.id == hello.id)
+        {
+            self.election.note_log(last);
+        }
+    }
+
+    /// Whether to listen to a sender. What was meant for an earlier identity may still be queued.
+    pub(super) fn admits(&mut self, postmark: &Postmark) -> bool {
+        postmark.to == self.id && self.locate(postmark.from, &postmark.from_address)
+    }
+
+    /// Notes where a peer says that it is, unless a server of that id still speaks from elsewhere.
+    fn locate(&mut self, id: u64, address: &str) -> bool {
+        if self.is_reachable(id) && (self.peers.get(&id)).is_some_and(|it| *it.address != *address)
+        {
+            return false;
+        }
         let has_room = self.peers.len() < self.roster.members.len() + STRANGERS_MAX;
         if id != self.id && (has_room || self.peers.contains_key(&id)) {
             let peer = self.peers.entry(id).or_insert_with(|| Peer::new(address));
             peer.move_to(address);
             peer.has_spoken = true;
         }
+        true
     }
 
     pub(in crate::replica) fn receive(
@@ -123,7 +144,21 @@ impl Driver {
         envelope: Envelope,
     ) {
         use MessageType::*;
-        self.locate(postmark.from, &postmark.from_address);
+        if !self.admits(postmark) {
+            return;
+        }
+        if let Some(index) = self.forgotten(&message, envelope.acknowledged) {
+            let loss =
+                format!("the log has lost entry {index}, so it is cut short or was put back");
+            self.ledger.lock().failure.get_or_insert(damaged(loss));
+        }
+        if self.ledger.lock().failure.is_some() {
+            return;
+        }
+        if message.msg_type == MsgHeartbeat && message.term >= self.node.raft.term {
+            self.auditing.agreed = envelope.agreed;
+            self.health.is_cluster_full = envelope.is_full;
+        }
         // A peer that only asks for votes cannot hear this node, and is no part of its quorum.
         if !matches!(message.msg_type, MsgRequestVote | MsgRequestPreVote)
             && let Some(peer) = self.peers.get_mut(&postmark.from)
@@ -146,9 +181,30 @@ impl Driver {
         }
     }
 
+    /// An entry that `message` shows this node to have had once, and that it lacks.
+    fn forgotten(&self, message: &Message, acknowledged: Option<LogPoint>) -> Option<u64> {
+        let raft = &self.node.raft;
+        let (log, is_current) = (&raft.raft_log, message.term >= raft.term);
+        match message.msg_type {
+            // A leader commits on a follower no more than that has acknowledged.
+            MessageType::MsgHeartbeat if is_current && message.commit > log.last_index() => {
+                Some(message.commit)
+            }
+            MessageType::MsgHeartbeat if is_current => acknowledged
+                .filter(|it| it.index > log.committed && !log.match_term(it.index, it.term))
+                .map(|it| it.index),
+            // The follower knows entries to be committed, which every later leader would have.
+            MessageType::MsgAppendResponse if message.term == raft.term && !message.reject => {
+                Some(message.index).filter(|&it| self.is_raft_leader() && it > log.last_index())
+            }
+            _ => None,
+        }
+    }
+
     fn is_swamped(&self) -> bool {
         self.writing.beats() > BUSY_DISK_BEATS
-            || self.ledger.lock().rows.unflushed_weight() > self.storage.limits.unflushed_max
+            || self.sits_out()
+            || self.ledger.lock().rows.unflushed_weight() > self.limits().unflushed_max
     }
 
     pub(super) fn send(&mut self, messages: Vec<Message>) {
@@ -175,29 +231,20 @@ impl Driver {
         let (Some(link), Ok(bytes)) = (link, message.write_to_bytes()) else {
             return false;
         };
-        let is_answer = message.msg_type == MessageType::MsgHeartbeatResponse;
-        let envelope = Envelope {
+        let mut envelope = Envelope {
             postmark,
             message: bytes.into(),
-            condition: is_answer.then(|| self.condition()),
             ..Envelope::default()
         };
+        if message.msg_type == MessageType::MsgHeartbeatResponse {
+            envelope.condition = Some(self.condition());
+        } else if message.msg_type == MessageType::MsgHeartbeat {
+            let point = self.node.store().point(self.matched(message.to));
+            envelope.acknowledged = point.map(|Point { index, term }| LogPoint { index, term });
+            envelope.agreed = self.auditing.agreed;
+            envelope.is_full = self.health.is_cluster_full;
+        }
         link.outbox.try_send(envelope).is_ok()
-    }
-
-    fn condition(&self) -> Condition {
-        Condition {
-            format: roster::FORMAT,
-            ..Condition::default()
-        }
-    }
-
-    /// How a member is, if it is this node or has just answered this node's heartbeats.
-    pub(super) fn condition_of(&self, id: u64) -> Option<Condition> {
-        match self.peers.get(&id) {
-            Some(peer) => peer.condition.clone().filter(|_| self.is_reachable(id)),
-            None => (id == self.id).then(|| self.condition()),
-        }
     }
 
     pub(super) fn postmark(&self, to: u64) -> Postmark {
@@ -320,6 +367,7 @@ impl Driver {
         membership::Report {
             roster: self.roster.clone(),
             term: self.node.raft.term,
+            is_full: self.leader.is_some() && self.health.is_cluster_full,
             members: self.roster.members.iter().map(status).collect(),
         }
     }

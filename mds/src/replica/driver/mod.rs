@@ -1,16 +1,20 @@
 //! The one task that runs Raft. It never waits for a peer, nor for the disk except to install a
 //! snapshot or to stop: work goes to other threads and comes back as a [`Step`].
 
+mod audit;
 mod durable;
 mod election;
+mod health;
 mod links;
 mod metrics;
 mod transfer;
 
 use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
 
+use audit::Auditing;
 use durable::{Flushing, Writing};
 use election::Election;
+use health::Health;
 use links::Peer;
 use raft::{
     RawNode, StateRole,
@@ -21,9 +25,9 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 use weft_proto::{
-    control::v1::Roster,
+    control::v1::{LogPoint, Roster},
     env::Env,
-    id::{ClusterId, Term},
+    id::{ClusterId, LogIndex, Term},
 };
 
 use super::{
@@ -57,6 +61,8 @@ pub(super) struct Driver {
     standing: watch::Sender<Standing>,
     /// For work that this task started, of which there is a bounded amount.
     finished: mpsc::UnboundedSender<Step>,
+    /// Each piece of disk work holds a clone until it ends, which may be after this task does.
+    working: mpsc::Sender<()>,
     stored: Stored,
     applied: Point,
     /// As of `applied`.
@@ -69,6 +75,8 @@ pub(super) struct Driver {
     election: Election,
     writing: Writing,
     flushing: Flushing,
+    health: Health,
+    auditing: Auditing,
     is_fetching: bool,
     /// The rows of a snapshot that Raft has just accepted.
     incoming: Option<Reader>,
@@ -83,6 +91,7 @@ impl Driver {
         (storage, stored): (Storage, Stored),
         standing: watch::Sender<Standing>,
         inbox: &mut mpsc::Receiver<Step>,
+        working: mpsc::Sender<()>,
     ) -> Result<(), Fault> {
         let opening = (storage.clone(), stored.clone());
         let resumed = env.blocking(move || recover::resume_log(&opening.0, &opening.1));
@@ -100,6 +109,9 @@ impl Driver {
             election: Election::new(&env),
             writing: Writing::new(writer),
             flushing: Flushing::default(),
+            health: Health::default(),
+            auditing: Auditing::new(&storage),
+            working,
             announcement: 0,
             leader: None,
             peers: BTreeMap::new(),
@@ -159,12 +171,18 @@ impl Driver {
     }
 
     fn beat(&mut self) -> io::Result<Duration> {
+        if self.ledger.lock().failure.is_some() {
+            // The failure keeps transactions out until the tenure has ended.
+            self.depose();
+        }
         if let Some(failure) = self.ledger.lock().failure.take() {
             return Err(failure);
         }
         self.age_peers();
         self.writing.age();
         self.flushing.age();
+        self.watch_disk();
+        self.tend_audits()?;
         self.tend_roster();
         Ok(self.keep_time())
     }
@@ -187,7 +205,9 @@ impl Driver {
             self.confirm(ready.take_read_states());
             let committed = ready.take_committed_entries();
             self.persist(ready);
-            self.apply(committed)?;
+            for entries in committed.split_inclusive(audit::is_audit) {
+                self.apply(entries)?;
+            }
             self.begin_tenure();
         }
         // An installed snapshot counts as applied only once the log has followed it.
@@ -197,6 +217,7 @@ impl Driver {
         self.start_write();
         self.start_flush();
         self.start_fetch();
+        self.start_audit();
         self.publish();
         Ok(())
     }
@@ -216,8 +237,8 @@ impl Driver {
         raft.bcast_append();
     }
 
-    fn apply(&mut self, entries: Vec<Entry>) -> io::Result<()> {
-        let Some(&Entry { index, term, .. }) = entries.last() else {
+    fn apply(&mut self, entries: &[Entry]) -> io::Result<()> {
+        let Some(last @ &Entry { index, term, .. }) = entries.last() else {
             return Ok(());
         };
         let decode = |entry: &Entry| {
@@ -242,6 +263,9 @@ impl Driver {
             if let Some(row) = batch::roster(&decode(entry)?) {
                 self.apply_roster(roster::decode(row)?)?;
             }
+        }
+        if audit::is_audit(last) {
+            self.queue_audit(index);
         }
         self.applied = Point { index, term };
         self.node.advance_apply_to(index);
@@ -289,6 +313,7 @@ impl Driver {
             ledger: self.ledger.clone(),
             term: Term(term),
             cluster: ClusterId(self.roster.cluster),
+            first_index: LogIndex(self.applied.index),
         });
         self.send_heartbeats();
     }
@@ -318,8 +343,17 @@ impl Driver {
         self.standing.send_if_modified(|standing| {
             let is_news = standing.lead != lead;
             standing.lead = lead;
+            standing.last = Some(self.last());
             is_news
         });
+    }
+
+    fn last(&self) -> LogPoint {
+        let log = &self.node.raft.raft_log;
+        LogPoint {
+            index: log.last_index(),
+            term: log.last_term(),
+        }
     }
 
     /// Runs `work` on another thread, and the step that it returns here.
@@ -327,8 +361,11 @@ impl Driver {
     where
         S: FnOnce(&mut Self) -> io::Result<()> + Send + 'static,
     {
-        let finished = self.finished.clone();
-        (self.env).spawn_blocking(Box::new(move || drop(finished.send(Box::new(work())))));
+        let (finished, working) = (self.finished.clone(), self.working.clone());
+        self.env.spawn_blocking(Box::new(move || {
+            let _ = finished.send(Box::new(work()));
+            drop(working);
+        }));
     }
 
     pub(super) fn stop(&mut self) {

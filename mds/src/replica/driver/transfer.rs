@@ -100,7 +100,9 @@ impl Driver {
         term: u64,
         (header, rows): (Header, Reader),
     ) {
-        self.locate(postmark.from, &postmark.from_address);
+        if !self.admits(postmark) {
+            return;
+        }
         let mut message = Message {
             msg_type: MessageType::MsgSnapshot,
             from: postmark.from,

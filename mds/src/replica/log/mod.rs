@@ -191,6 +191,18 @@ impl Log {
         .filter(|fetch| fetch.first < fetch.end)
     }
 
+    /// What each segment holds of the entries up to `index`, which must be on disk.
+    pub(super) fn runs_up_to(&self, index: u64) -> Vec<Fetch> {
+        let ends = self.segments.iter().skip(1).map(|next| next.first);
+        let run = |(segment, end): (&Segment, u64)| Fetch {
+            segment: segment.number,
+            first: segment.first.max(self.base.index + 1),
+            end: end.min(index + 1),
+        };
+        let runs = self.segments.iter().zip(ends.chain([u64::MAX])).map(run);
+        runs.filter(|run| run.first < run.end).collect()
+    }
+
     pub(super) fn keep_fetched(&mut self, entries: Vec<Entry>) {
         self.fetched.push_front(entries);
         self.fetched.truncate(FETCHED_MAX);

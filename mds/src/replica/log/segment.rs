@@ -54,6 +54,12 @@ pub(in crate::replica) struct Fetch {
 }
 
 impl Fetch {
+    /// Checks that the medium has the entries.
+    pub(in crate::replica) fn verify(self, disk: &dyn Disk, node: u64) -> io::Result<()> {
+        disk.open(&name(self.segment))?.forget();
+        self.run(disk, node).map(drop)
+    }
+
     pub(in crate::replica) fn run(self, disk: &dyn Disk, node: u64) -> io::Result<Vec<Entry>> {
         let content = load(disk, self.segment)?;
         let mut place = Place {
