@@ -200,7 +200,7 @@ impl Fleet {
     }
 
     /// The groups whose checks can run now, and the walk if that can.
-    fn debts(&self, txn: &Txn<'_>) -> (Vec<GroupId>, Option<Owed>) {
+    pub(super) fn debts(&self, txn: &Txn<'_>) -> (Vec<GroupId>, Option<Owed>) {
         let (topology, now) = (self.topology(txn), self.env.uptime());
         let roster = self.roster.lock();
         let can_check = |id: &GroupId| {
@@ -208,7 +208,16 @@ impl Fleet {
                 group.primary == 0 || !group.restored && roster.is_live(DsId(group.primary), now)
             })
         };
-        let groups = OWED.all(txn, &()).into_iter().map(|(group, _)| group);
+        // A server converts nothing until its directory has the format, and so a version.
+        let has_format = |id| {
+            roster
+                .report(id)
+                .is_some_and(|it| it.directory_version.is_some())
+        };
+        let can_convert =
+            |id| (topology.groups.get(&id)).is_some_and(|it| it.in_sync_ids().all(has_format));
+        let groups = (OWED.all(txn, &()).into_iter())
+            .filter_map(|(id, owed)| (!owed.conversion || can_convert(id)).then_some(id));
         let walk = OWED.get(txn, &WHOLE_CHECK);
         let walk = walk.filter(|_| topology.groups.keys().all(can_check));
         (groups.filter(can_check).collect(), walk)

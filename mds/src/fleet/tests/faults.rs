@@ -497,4 +497,9 @@ async fn format_1_stores_nothing_new_and_each_group_is_owed_a_check_once_it_rise
     site.run(3).await;
     let status = site.status();
     assert_eq!((status.converting_groups, status.healthy), (64, true));
+    let due = |site: &Site| site.read(|txn| site.fleet.debts(txn)).0.len();
+    assert_eq!(due(&site), 0, "one directory has yet to take the format");
+    site.server(2).directory_version = Some(1);
+    site.run(1).await;
+    assert_eq!(due(&site), 64);
 }
