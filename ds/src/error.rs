@@ -24,6 +24,8 @@ pub(crate) enum Error {
     TooBig,
     #[error("a component is damaged or missing")]
     Damaged,
+    #[error("a component has format {0}, newer than this program reads; upgrade weft")]
+    Newer(u16),
     #[error("the data server's disk failed: {0}")]
     Disk(io::Error),
     #[error("bad request: {0}")]
@@ -52,6 +54,7 @@ impl From<Error> for tonic::Status {
             Error::Full | Error::NoRoom => Code::ResourceExhausted,
             Error::TooBig => Code::OutOfRange,
             Error::Damaged | Error::Disk(_) => Code::DataLoss,
+            Error::Newer(_) => Code::Unimplemented,
             Error::Invalid(_) | Error::Refused(_) => Code::InvalidArgument,
         };
         Self::new(code, error.to_string())
@@ -78,7 +81,7 @@ impl From<Error> for nfs4::Status {
             Error::Again | Error::NoLease | Error::NotPrimary => Self::PnfsNoLayout,
             Error::Full | Error::NoRoom => Self::NoSpc,
             Error::TooBig => Self::FBig,
-            Error::Damaged | Error::Disk(_) => Self::ServerFault,
+            Error::Damaged | Error::Disk(_) | Error::Newer(_) => Self::ServerFault,
             Error::Invalid(_) => Self::Inval,
             Error::Refused(status) => status,
         }

@@ -7,7 +7,7 @@ use std::ops::{Deref, Range};
 
 use weft_proto::{
     control::v1::FileFacts,
-    id::{FileId, GroupId},
+    id::{FileId, GroupId, Version},
 };
 
 use crate::{
@@ -60,6 +60,11 @@ impl Facts {
 
     pub fn is_recorded(&self, stripe: u32) -> bool {
         self.stripes(self.recorded).any(|it| it == stripe)
+    }
+
+    /// The version below which a copy of the stripe's component is stale.
+    pub fn version(&self, stripe: u32) -> Version {
+        (self.versions.get(stripe as usize)).map_or_else(Version::default, |&it| it.into())
     }
 
     /// As much of `length` bytes at `offset` as is in one run.

@@ -32,7 +32,7 @@ pub use server::{Config, Error, Server};
 #[doc(hidden)]
 pub mod sim {
     pub use crate::{
-        disk::MemoryDisk,
+        disk::{Blocks, Damage, MemoryDisk, Part, Snapshot},
         node::{Node, Options},
     };
 }

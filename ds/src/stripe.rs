@@ -1,7 +1,7 @@
 //! One stripe index of one file, on its primary.
 //!
 //! A [`Stripe`] lasts for one attempt at an operation. Its component is equal on every copy in
-//! sync, has had the file's pending changes, and is never a lost one passing for a hole.
+//! sync, has had the file's pending changes, and is neither stale nor a lost one passing for a hole.
 
 use std::{ops::Range, sync::Arc};
 
@@ -10,6 +10,7 @@ use weft_proto::control::v1::{
     Change, StripeReport,
     step::{self, Action, Nothing},
 };
+use weft_proto::id::Version;
 
 use crate::{
     copies::Primary,
@@ -42,12 +43,12 @@ impl Core {
             facts,
             index,
         };
+        stripe.component.require(facts.version(index));
         // The slow paths are boxed, to keep the future of every I/O small.
-        if !stripe.primary.is_compared(key.name)? {
-            Box::pin(stripe.primary.compare(&stripe.component)).await?;
+        if !stripe.primary.is_ready(&stripe.component)? {
+            Box::pin(stripe.primary.prepare(&stripe.component)).await?;
         }
-        let summary = stripe.component.summary();
-        if !summary.usable && (summary.exists || facts.is_recorded(index)) {
+        if !stripe.is_sound() {
             Box::pin(stripe.recover()).await?;
         }
         let summary = stripe.component.summary();
@@ -59,28 +60,29 @@ impl Core {
 }
 
 impl Stripe<'_> {
-    /// Takes a lost component from another copy. With none, the file can still be emptied.
+    fn is_sound(&self) -> bool {
+        let glance = self.component.glance();
+        glance.is_current() && (glance.summary.exists || !self.facts.is_recorded(self.index))
+    }
+
+    /// Takes a lost or stale component from another copy. With none, the file can still be emptied.
     async fn recover(&self) -> Result<()> {
-        if self.primary.restore(&self.component).await? {
-            return Ok(());
-        }
+        self.primary.restore(&self.component).await?;
         let empties = |change: &&Change| {
             change.length.is_none() && self.facts.pack(self.index, change.offset) == 0
         };
         let _guard = self.component.lock(WHOLE).await;
-        if self.component.summary().usable {
+        if self.is_sound() {
             return Ok(());
         }
-        if self.component.glance().incomplete && !self.facts.is_recorded(self.index) {
+        let glance = self.component.glance();
+        let was_durable = self.facts.is_recorded(self.index) || glance.floor > Version::default();
+        if glance.incomplete && !was_durable {
             // Half a copy of data that was never known to be durable: as if it had not arrived.
             return self.primary.apply(&self.component, &[REMOVE, SYNC]).await;
         }
-        let change = self
-            .facts
-            .pending
-            .iter()
-            .rfind(empties)
-            .ok_or(Error::Damaged)?;
+        let change = self.facts.pending.iter().rfind(empties);
+        let change = change.ok_or_else(|| self.primary.give_up(&self.component, 0))?;
         let steps = [REMOVE, Action::Create(change.number), SYNC];
         self.primary.apply(&self.component, &steps).await
     }
@@ -88,6 +90,12 @@ impl Stripe<'_> {
     /// The new number needs no sync of its own. If it is lost, the changes are applied again, and
     /// any commit of later data would have saved it.
     async fn apply_changes(&self) -> Result<()> {
+        let number = self.component.summary().change_number;
+        for change in self.facts.pending.iter().filter(|it| it.number > number) {
+            let length = change.length.unwrap_or(u64::MAX);
+            let range = self.facts.pack_range(self.index, change.offset, length);
+            self.mend_edges(range).await?;
+        }
         let _guard = self.component.lock(WHOLE).await;
         let summary = self.component.summary();
         if !summary.exists || summary.change_number >= self.facts.change_number {
@@ -120,7 +128,7 @@ impl Stripe<'_> {
             return Ok(());
         }
         drop(self.component.lock(0..1).await);
-        let is_equal = self.primary.is_compared(self.component.key.name)?;
+        let is_equal = self.primary.is_ready(&self.component)?;
         is_equal.then_some(()).ok_or(Error::Again)
     }
 
@@ -129,24 +137,46 @@ impl Stripe<'_> {
         self.facts.end(self.index, self.component.summary().length)
     }
 
-    /// As [`Component::read`]. What this disk cannot read is first mended from another copy.
+    /// As [`Component::read`]. What is damaged here is first mended from another copy.
     pub async fn read(&self, offset: u64, length: usize, for_socket: bool) -> Result<Bytes> {
+        let range = offset..offset.saturating_add(length as u64);
+        self.primary.cover(&self.component, range.clone()).await?;
         let mut result = self.component.read(offset, length, for_socket).await;
-        if let Err(Error::Disk(error)) = &result {
-            tracing::error!(key = ?self.component.key, "cannot read a component: {error}");
-            let range = offset..offset.saturating_add(length as u64);
+        if let Err(Error::Damaged | Error::Disk(_)) = result {
             Box::pin(self.primary.scrub(&self.component, range, false)).await?;
             result = self.component.read(offset, length, for_socket).await;
         }
         // A successor may have taken writes while this one waited for its disk.
         self.primary.confirm()?;
-        result
+        match result {
+            // The file was found changed meanwhile.
+            _ if !self.is_sound() => Err(Error::Again),
+            Err(Error::Damaged | Error::Disk(_)) => {
+                Err(self.primary.give_up(&self.component, offset))
+            }
+            result => result,
+        }
+    }
+
+    /// Mends the blocks that a change will leave partly as they are, while another copy still has
+    /// them whole. One that no copy has stays damaged.
+    async fn mend_edges(&self, range: Range<u64>) -> Result<()> {
+        for block in self.component.edges(&range) {
+            if !self.component.is_checked(&block) {
+                match Box::pin(self.read(block.start, 1, false)).await {
+                    Ok(_) | Err(Error::Damaged) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(())
     }
 
     pub async fn write(&self, offset: u64, data: Bytes, stable: bool) -> Result<()> {
         if data.is_empty() {
             return Ok(());
         }
+        (self.mend_edges(offset..offset.saturating_add(data.len() as u64))).await?;
         let steps = [Action::Write(step::Write { offset, data }), SYNC];
         self.change(&steps[..1 + usize::from(stable)]).await
     }
@@ -193,7 +223,27 @@ impl Stripe<'_> {
 
     /// The file offset of the first data, or the first hole, in the stripe's share of a range.
     pub async fn seek(&self, range: Range<u64>, hole: bool) -> Result<Option<u64>> {
-        let found = self.component.seek(range.start, hole).await?;
+        self.primary.cover(&self.component, range.clone()).await?;
+        let mut mended = None;
+        let found = loop {
+            let found = self.component.seek(range.start, hole).await?;
+            // Data that the disk has dropped would pass for a hole.
+            let holes = match (hole, found) {
+                (true, Some(found)) => found..found.saturating_add(1),
+                (true, None) => 0..0,
+                (false, found) => range.start..found.unwrap_or(u64::MAX).min(range.end),
+            };
+            let Some(window) = self.component.false_hole(holes).await? else {
+                break found;
+            };
+            if mended.replace(window) == Some(window) {
+                return Err(self.primary.give_up(&self.component, window));
+            }
+            (self
+                .primary
+                .scrub(&self.component, window..window + 1, false))
+            .await?;
+        };
         self.primary.confirm()?;
         let found = found.filter(|offset| range.contains(offset));
         Ok(found.map(|offset| self.facts.unpack(self.index, offset)))
@@ -206,9 +256,12 @@ impl Stripe<'_> {
             end: self.facts.end(self.index, glance.summary.length),
             write_counter: glance.write_counter,
             change_number: glance.summary.change_number,
-            durable: glance.committed,
+            durable: glance.is_committed,
             allocated_bytes: self.component.allocated_bytes(),
-            version: None,
+            version: self
+                .primary
+                .durable_version(&self.component)
+                .map(Into::into),
         });
         self.primary.confirm().map(|()| report)
     }

@@ -1,66 +1,41 @@
-//! Walks over a whole group: the pass that starts each session, and the leader's checks.
+//! Checking a group for the leader, and looking again at the damage that was found.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeSet, pin::pin, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tonic::{Request, Response, Status};
 use weft_proto::{
     control::v1::{
-        CheckReply, CheckRequest, LookupRequest, MissingReply, MissingRequest, Summary,
-        catalog_client::CatalogClient, inspection_server::Inspection, missing_request,
+        CheckReply, CheckRequest, MissingReply, MissingRequest, check_reply::Versioned,
+        inspection_server::Inspection, missing_request, step::Action,
     },
-    id::{FileId, GroupId},
+    id::{Epoch, GroupId, Version},
 };
 
 use super::{
-    Primary,
-    compare::{Findings, Mode, are_equal},
-    session::Session,
+    Group, Primary,
+    compare::{Findings, Mode, Side},
+    pass::{BATCH, COMPARISONS_MAX},
 };
 use crate::{
     disk::{Key, Name},
     error::{Error, Result},
-    node::{Core, MDS_PATIENCE, Services},
-    store::{Component, WHOLE},
+    facts::Facts,
+    node::{Core, Services},
+    store::{Component, FIRST_VERSION, WHOLE},
+    stripe::SYNC,
 };
 
-/// How many components are summarized, or looked up, in one call.
-pub(super) const BATCH: usize = 256;
-/// How many components of one group are compared at once.
-const COMPARISONS_MAX: usize = 4;
-/// How many damaged files a pass names.
-const DAMAGED_MAX: usize = 16;
 /// A check answers once it has worked for this long, or has this many findings.
 const CHECK_TIME: Duration = Duration::from_secs(10);
 const FINDINGS_MAX: usize = 4096;
-
-/// For each file that exists, the bits of its stripe indices that must have a component.
-type Recorded = BTreeMap<FileId, u64>;
+/// Damage is looked at again after this long, and then ever more seldom: the disk may have failed
+/// only for a moment, or a member with a good copy may have come back.
+const REVISIT_MIN: Duration = Duration::from_secs(2);
+const REVISIT_MAX: Duration = Duration::from_secs(300);
 
 impl Core {
-    async fn look_up(&self, names: &[Name]) -> Result<Recorded> {
-        if names.is_empty() {
-            return Ok(Recorded::new());
-        }
-        let call = |channel| async move {
-            let files = names.iter().map(|name| name.file.0).collect();
-            CatalogClient::new(channel)
-                .lookup(LookupRequest { files })
-                .await
-        };
-        let reply = self.leaders.call(MDS_PATIENCE, call).await;
-        let files = reply.map_err(|_| Error::Again)?.into_inner().files;
-        Ok(files
-            .iter()
-            .map(|it| (FileId(it.file), it.recorded))
-            .collect())
-    }
-
     async fn check(self: Arc<Self>, request: CheckRequest) -> Result<CheckReply> {
         self.primary(GroupId(request.group))?.check(request).await
     }
@@ -68,157 +43,109 @@ impl Core {
     async fn is_missing(self: Arc<Self>, key: Key) -> Result<bool> {
         let (primary, component) = (self.primary(key.group)?, self.store.get(key).await?);
         component.reload().await?;
-        Ok(!primary.restore(&component).await?)
+        primary.restore(&component).await?;
+        Ok(!component.summary().usable)
+    }
+
+    /// Runs for as long as the tenure lasts.
+    pub(super) async fn revisit_damage(self: Arc<Self>, group: Arc<Group>, tenure: Epoch) {
+        let (primary, mut pause) = (Primary::of(&self, group.clone(), tenure), REVISIT_MIN);
+        loop {
+            let mut stirred = pin!(group.stirred.notified());
+            stirred.as_mut().enable();
+            let is_idle = match &*group.state.lock() {
+                state if state.tenure != Some(tenure) => return,
+                state => state.damaged.is_empty(),
+            };
+            if is_idle {
+                stirred.await;
+            } else if timeout(pause, stirred).await.is_err() {
+                let damaged = group.state.lock().damaged.clone();
+                for (name, offset) in damaged {
+                    let _ = primary.revisit(name, offset).await;
+                }
+                pause = (pause * 2).min(REVISIT_MAX);
+                continue;
+            }
+            pause = REVISIT_MIN;
+        }
     }
 }
 
+/// Whether the copy is whole, and only too old. No copy at all is the oldest of a stripe that was
+/// never known to be durable.
+fn is_stale(component: &Component, facts: &Facts) -> bool {
+    let glance = component.glance();
+    let is_whole = match glance.summary.exists {
+        true => glance.summary.usable && glance.version >= FIRST_VERSION,
+        false => !facts.is_recorded(component.key.name.stripe),
+    };
+    is_whole && glance.version < glance.floor
+}
+
 impl Primary<'_> {
-    async fn component(&self, name: Name) -> Result<Arc<Component>> {
-        let group = self.group.id;
-        self.core.store.get(Key { group, name }).await
+    async fn revisit(&self, name: Name, offset: u64) -> Result<()> {
+        self.confirm()?;
+        let catalog = self.core.look_up(&[name]).await?;
+        let facts = catalog.get(&name.file);
+        let (component, mut findings) = (self.component(name, facts).await?, Findings::default());
+        if let Some(facts) = facts {
+            findings = self.settle(&component, facts).await?;
+            if findings.damaged.is_none() {
+                findings = self.scrub(&component, offset..offset + 1, true).await?;
+            }
+            if findings.damaged.is_none() {
+                let (verify, paced) = (true, true);
+                findings = self
+                    .examine(&component, facts, Mode { verify, paced })
+                    .await?;
+            }
+        }
+        if findings.damaged != Some(offset) {
+            self.group.state.lock().damaged.remove(&name);
+            self.group.note_damage(component.key, findings.damaged);
+        }
+        Ok(())
     }
 
-    /// The components above `after` that are here or on any of `sessions`, in order.
-    async fn names(&self, sessions: &[&Session], after: Option<Name>) -> Result<Vec<Name>> {
+    /// The components above `after` that are here, on a required member, or known to be damaged.
+    async fn names(&self, after: Option<Name>) -> Result<BTreeSet<Name>> {
         let mut names = BTreeSet::from_iter(self.core.store.list(self.group.id, after).await?);
-        for session in sessions {
+        for session in self.required()? {
             names.extend(session.list(after).await?);
         }
-        Ok(names.into_iter().collect())
-    }
-
-    /// Makes a member's every component equal to this server's. Gives files that damage kept out.
-    pub(super) async fn pass(&self, session: &Session, is_behind: bool) -> Result<Vec<FileId>> {
-        let mut damaged = Vec::new();
-        // A newcomer may replace the only member that still has a component.
-        let others = if is_behind {
-            self.replicas()?
-        } else {
-            Vec::new()
-        };
-        let others = others.iter().filter(|replica| replica.is_required);
-        let mut sessions: Vec<_> = others.map(|replica| &*replica.session).collect();
-        sessions.push(session);
-        for batch in self.names(&sessions, None).await?.chunks(BATCH) {
-            let (mut unequal, mut absent) = (Vec::new(), Vec::new());
-            for (&name, there) in batch.iter().zip(session.summarize(batch, false).await?) {
-                let here = match self.component(name).await {
-                    Err(Error::Disk(_)) if is_behind => Summary::default(),
-                    component => component?.summary(),
-                };
-                let is_equal = here.exists && are_equal(&here, &there);
-                if !session.is_compared(name) && !is_equal {
-                    unequal.push(name);
-                    absent.extend((!here.exists).then_some(name));
-                }
-            }
-            let recorded = self.core.look_up(&absent).await?;
-            let (absent, recorded) = (&absent, &recorded);
-            let one = |name: Name| async move {
-                let known = absent
-                    .contains(&name)
-                    .then(|| recorded.get(&name.file).copied());
-                let findings = match self.pass_over(session, name, known, is_behind).await {
-                    result if is_behind => self.damaged_if_unreadable(name, result)?,
-                    result => result?,
-                };
-                Ok::<_, Error>(findings.damaged.then_some(name.file))
-            };
-            let found = stream::iter(unequal)
-                .map(one)
-                .buffer_unordered(COMPARISONS_MAX);
-            // Every comparison runs to its end, even if another fails.
-            for file in found.collect::<Vec<_>>().await {
-                damaged.extend(file?.filter(|_| damaged.len() < DAMAGED_MAX));
-            }
-            if let (Some(&last), true) = (batch.last(), damaged.is_empty() || !is_behind) {
-                session.note_compared_up_to(last);
-            }
-        }
-        Ok(damaged)
-    }
-
-    /// One component that this disk cannot read is named, and does not end a walk over the rest.
-    fn damaged_if_unreadable(&self, name: Name, result: Result<Findings>) -> Result<Findings> {
-        let Err(Error::Disk(error)) = result else {
-            return result;
-        };
-        tracing::error!(group = %self.group.id, ?name, "cannot check a component: {error}");
-        Ok(Findings {
-            damaged: true,
-            repaired: false,
-        })
-    }
-
-    /// `known` is set if the component was absent here, to its file's entry in [`Recorded`].
-    async fn pass_over(
-        &self,
-        session: &Session,
-        name: Name,
-        known: Option<Option<u64>>,
-        is_behind: bool,
-    ) -> Result<Findings> {
-        let component = self.component(name).await?;
-        // No client waits for a member that is behind, so none must wait for its paced copy.
-        let _alone = match is_behind {
-            true => None,
-            false => Some(component.comparing.lock().await),
-        };
-        let mut findings = Findings::default();
-        if session.is_compared(name) {
-            return Ok(findings);
-        }
-        if known != Some(None) {
-            let mode = Mode {
-                verify: false,
-                paced: is_behind,
-            };
-            findings = self.level(session, &component, mode).await?;
-        }
-        if !component.summary().exists {
-            // A stale copy is never served, but the last trace of lost data is not deleted either.
-            let is_recorded =
-                |bits: u64| bits.checked_shr(name.stripe).is_some_and(|it| it & 1 == 1);
-            findings.damaged = known.flatten().is_some_and(is_recorded);
-            if !findings.damaged {
-                self.drop_extra(session, &component).await?;
-            }
-        }
-        if !findings.damaged || !is_behind {
-            session.note_compared(name);
-        }
-        Ok(findings)
+        let state = self.group.state.lock();
+        names.extend(state.damaged.keys().filter(|&&name| Some(name) > after));
+        Ok(names)
     }
 
     async fn check(&self, request: CheckRequest) -> Result<CheckReply> {
-        let mut replicas = self.replicas()?;
-        replicas.retain(|replica| replica.is_required);
-        let sessions: Vec<_> = replicas.iter().map(|replica| &*replica.session).collect();
-        let names = self.names(&sessions, request.after.map(Name::from)).await?;
-        let mode = Mode {
-            verify: request.verify,
-            paced: request.paced,
-        };
+        let files = BTreeSet::from_iter(&request.files);
+        let names = self.names(request.after.map(Name::from)).await?.into_iter();
+        let names: Vec<_> =
+            (names.filter(|it| files.is_empty() || files.contains(&it.file.0))).collect();
         let (mut reply, began) = (CheckReply::default(), Instant::now());
         for batch in names.chunks(BATCH) {
-            let recorded = self.core.look_up(batch).await?;
+            let catalog = self.core.look_up(batch).await?;
             for &name in batch {
-                let component = self.component(name).await;
-                reply.components += 1;
-                reply.bytes += component.as_ref().map_or(0, |it| it.summary().length);
-                if recorded.contains_key(&name.file) {
-                    let examined = async { self.examine(&sessions, &component?, mode).await };
-                    let findings = self.damaged_if_unreadable(name, examined.await)?;
-                    if findings.damaged {
-                        reply.damaged.push(name.into());
-                    } else if findings.repaired {
-                        tracing::warn!(group = %self.group.id, ?name, "repaired a copy");
-                        reply.repaired.push(name.into());
+                let facts = catalog.get(&name.file);
+                let component = self.component(name, facts).await?;
+                match facts {
+                    Some(facts) => {
+                        self.check_one(&component, facts, &request, &mut reply)
+                            .await?
                     }
-                } else {
-                    reply.orphans.push(name.into());
+                    None => reply.orphans.push(name.into()),
                 }
-                let found = reply.damaged.len() + reply.repaired.len() + reply.orphans.len();
+                reply.components += 1;
+                reply.bytes += component.summary().length;
+                let found = [
+                    &reply.damaged,
+                    &reply.repaired,
+                    &reply.orphans,
+                    &reply.accepted,
+                ];
+                let found = found.map(Vec::len).iter().sum::<usize>() + reply.versions.len();
                 if began.elapsed() > CHECK_TIME || found >= FINDINGS_MAX {
                     reply.next = Some(name.into());
                     return Ok(reply);
@@ -228,27 +155,110 @@ impl Primary<'_> {
         Ok(reply)
     }
 
+    async fn check_one(
+        &self,
+        component: &Arc<Component>,
+        facts: &Facts,
+        request: &CheckRequest,
+        reply: &mut CheckReply,
+    ) -> Result<()> {
+        let (key, name) = (component.key, component.key.name);
+        let mode = Mode {
+            verify: request.verify,
+            paced: request.paced,
+        };
+        let mut findings = self.examine(component, facts, mode).await;
+        if request.accept_stale && findings.is_ok() && self.accept(component, facts).await? {
+            reply.accepted.push(name.into());
+            findings = self.examine(component, facts, mode).await;
+            self.group.note_damage(key, None);
+        }
+        let findings = match findings {
+            // One component that this disk cannot read is named, and does not end the check.
+            Err(error @ (Error::Disk(_) | Error::Damaged)) => {
+                tracing::error!("cannot check {key}: {error}");
+                Findings {
+                    damaged: Some(0),
+                    repaired: false,
+                }
+            }
+            findings => findings?,
+        };
+        if findings.damaged.is_some() || mode.verify {
+            self.group.note_damage(key, findings.damaged);
+        }
+        if findings.damaged.is_some() {
+            reply.damaged.push(name.into());
+            if is_stale(component, facts) {
+                reply.stale.push(name.into());
+            }
+        } else if findings.repaired && reply.accepted.last() != Some(&name.into()) {
+            tracing::warn!("repaired a copy of {key}");
+            reply.repaired.push(name.into());
+        }
+        let version = self.durable_version(component);
+        if let Some(version) = version.filter(|&it| it > facts.version(name.stripe)) {
+            reply.versions.push(Versioned {
+                name: Some(name.into()),
+                version: Some(version.into()),
+            });
+        }
+        Ok(())
+    }
+
+    /// Looks at every required copy on its disk, and repairs what it can.
     async fn examine(
         &self,
-        sessions: &[&Session],
         component: &Arc<Component>,
+        facts: &Facts,
         mode: Mode,
     ) -> Result<Findings> {
         let name = component.key.name;
+        let was_compared = self.is_compared(name)?;
+        let mut findings = self.settle(component, facts).await?;
         // What differs for want of comparing is not damage.
-        self.compare(component).await?;
+        findings.repaired &= was_compared;
         component.reload().await?;
-        for session in sessions {
+        for session in self.required()? {
             session.summarize(&[name], true).await?;
         }
-        let mut findings = self.pull(component).await?;
-        if mode.verify {
-            findings |= self.scrub(component, WHOLE, mode.paced).await?;
+        // The newest copy is found first, so that an older one is not read for nothing.
+        for mode in [Mode::default()]
+            .into_iter()
+            .chain(mode.verify.then_some(mode))
+        {
+            if mode.verify && component.glance().is_current() {
+                findings |= self.scrub(component, WHOLE, mode.paced).await?;
+            }
+            self.compare(component).await?;
+            let _alone = component.comparing.lock().await;
+            findings |= self.level(component, mode, false).await?;
         }
-        for session in sessions {
-            findings |= self.level(session, component, mode).await?;
-        }
+        findings |= self.settle(component, facts).await?;
         Ok(findings)
+    }
+
+    /// Makes a stale copy the current one. Says whether it was stale.
+    async fn accept(&self, component: &Arc<Component>, facts: &Facts) -> Result<bool> {
+        let (name, _guard) = (component.key.name, component.lock(WHOLE).await);
+        if !is_stale(component, facts) {
+            return Ok(false);
+        }
+        let version: Version = self.admit(component, &[])?;
+        // What was cut off since must not come back.
+        let length = (component.summary().length).min(facts.pack(name.stripe, facts.size));
+        let steps = [
+            Action::Create(facts.change_number),
+            Action::SetLength(length),
+            SYNC,
+            Action::SetVersion(version.into()),
+            SYNC,
+        ];
+        self.copies(component).apply(&Side::Here, &steps).await?;
+        tracing::warn!("took a stale copy of {} as the current one", component.key);
+        self.group.note_missed(name);
+        (self.replicas()?.iter()).for_each(|replica| replica.session.doubt(name));
+        Ok(true)
     }
 }
 

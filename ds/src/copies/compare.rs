@@ -1,43 +1,49 @@
-//! Makes two copies of a component equal by moving only the blocks whose checksums differ.
+//! Makes copies of a component equal by moving only the blocks whose checksums differ.
 //!
 //! Clients' writes go on meanwhile: each window is compared under its lock. No block is copied
-//! unless it matches its checksum, so damage never spreads.
+//! unless it matches its checksum, so damage never spreads, and a block that the source has lost
+//! goes the other way if the target can be trusted for it.
 
-use std::{
-    ops::Range,
-    sync::{Arc, atomic::Ordering::Relaxed},
-};
+use std::{ops::Range, sync::Arc, sync::atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
 use futures_util::future::join;
-use weft_proto::control::v1::{
-    Summary, SumsReply,
-    step::{Action, Write},
+use parking_lot::Mutex;
+use weft_proto::{
+    control::v1::{
+        Summary, SumsReply,
+        step::{self, Action, Write},
+    },
+    format::Format,
+    id::Version,
 };
 
-use super::{Primary, primary::Replica, session::Session};
+use super::{
+    Primary,
+    session::{Label, Session},
+};
 use crate::{
     error::{Error, Result},
     store::{
-        BAD, Component, WHOLE,
+        BAD, Component, FIRST_VERSION, RangeSet, WHOLE,
         layout::{self, BLOCK},
     },
-    stripe::{REMOVE, SYNC},
+    stripe::SYNC,
 };
 
 /// The most blocks in one call.
 const RUN_BLOCKS_MAX: usize = 256;
 
-/// One side of a comparison.
-#[derive(Clone, Copy)]
-enum Side<'a> {
+/// Where a copy is.
+#[derive(Clone)]
+pub(super) enum Side {
     Here,
-    There(&'a Session),
+    There(Arc<Session>),
 }
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Mode {
-    /// The member's data is read too, and not only its checksums.
+    /// The members' data is read too, and not only their checksums.
     pub verify: bool,
     pub paced: bool,
 }
@@ -46,208 +52,111 @@ pub(super) struct Mode {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Findings {
     pub repaired: bool,
-    /// Some data has no copy that is known to be good.
-    pub damaged: bool,
+    /// Some data, from this offset on, has no copy that is known to be good.
+    pub damaged: Option<u64>,
 }
 
 impl std::ops::BitOrAssign for Findings {
     fn bitor_assign(&mut self, other: Self) {
         self.repaired |= other.repaired;
-        self.damaged |= other.damaged;
+        self.damaged = self.damaged.or(other.damaged);
+    }
+}
+
+/// A server that supports only format 1 gives no version.
+pub(super) fn version_of(summary: &Summary) -> Version {
+    match summary.version {
+        Some(version) => version.into(),
+        None if summary.digest.is_some() => FIRST_VERSION,
+        None => Version::default(),
     }
 }
 
 /// Whether two summaries prove the copies equal.
 pub(super) fn are_equal(a: &Summary, b: &Summary) -> bool {
-    a == b && (a.digest.is_some() || !a.exists)
+    let content = |it: &Summary| (it.length, it.change_number, it.digest, version_of(it));
+    (a.exists, a.usable) == (b.exists, b.usable)
+        && (!a.exists || a.digest.is_some() && content(a) == content(b))
 }
 
-struct Comparison<'a> {
-    primary: &'a Primary<'a>,
-    component: &'a Arc<Component>,
-    from: Side<'a>,
-    to: Side<'a>,
-    mode: Mode,
-    /// The copies were known to be equal, so sound blocks that differ cannot be told apart.
-    were_equal: bool,
-    findings: Findings,
+/// One copy that is to become like another.
+pub(super) struct Pair {
+    pub from: Side,
+    pub to: Side,
+    /// The target has every committed byte.
+    pub is_current: bool,
+    /// The two have the same version, so they differ only by damage or uncommitted writes.
+    pub is_tie: bool,
+    /// The two were known to be equal, so sound blocks that differ cannot be told apart.
+    pub were_equal: bool,
+    /// From this block on, the target has only the zeros that gave it the source's length.
+    pub padding: u64,
 }
 
-impl Primary<'_> {
-    /// Makes the component equal on every required member on which that is not yet known.
-    pub async fn compare(&self, component: &Arc<Component>) -> Result<()> {
-        let _alone = component.comparing.lock().await;
-        for replica in self.replicas()?.iter().filter(|it| it.is_required) {
-            if !replica.session.is_compared(component.key.name) {
-                self.level(&replica.session, component, Mode::default())
-                    .await?;
-                replica.session.note_compared(component.key.name);
+/// The work of making some copies equal, once they have the same length.
+#[derive(Default)]
+pub(super) struct Plan {
+    /// If this server's copy is a target, its pair is the first.
+    pub pairs: Vec<Pair>,
+    /// Every required member, if the plan leaves them all equal.
+    pub required: Option<Vec<Arc<Session>>>,
+    pub mode: Mode,
+    pub progress: Mutex<Progress>,
+}
+
+#[derive(Default)]
+pub(super) struct Progress {
+    done: RangeSet,
+    pub findings: Findings,
+    /// Another plan has taken its place.
+    pub is_replaced: bool,
+}
+
+/// What is to be done with one block.
+#[derive(Clone, Copy, PartialEq)]
+enum Move {
+    None,
+    Forward,
+    Back,
+    /// Neither copy can be trusted, and the target does not know.
+    Poison,
+    /// Neither copy can be trusted.
+    Lost,
+}
+
+impl Pair {
+    fn moves(&self, offset: u64, from: &SumsReply, to: &SumsReply) -> Vec<Move> {
+        let mut expected = from.expected.iter().copied();
+        let is_proven = |it: &SumsReply, index| it.unproven.binary_search(&(index as u32)).is_err();
+        let one = |(index, &here): (usize, &u64)| {
+            let there = to.sums.get(index).copied().unwrap_or(BAD);
+            let is_copy = offset + index as u64 * BLOCK < self.padding;
+            let is_tie = self.is_tie && is_copy;
+            if here == BAD {
+                let expected = expected.next().unwrap_or(BAD);
+                return match there {
+                    BAD => Move::Lost,
+                    _ if there == expected || is_tie => Move::Back,
+                    _ if expected == BAD && self.is_current && is_copy => Move::Back,
+                    _ => Move::Poison,
+                };
             }
-        }
-        Ok(())
-    }
-
-    /// Undoes a change that some copy had no room for.
-    pub async fn even_out(&self, component: &Arc<Component>) {
-        for Replica { session, .. } in self.replicas().unwrap_or_default() {
-            let pushed = self.push(&session, component, Mode::default(), false).await;
-            if pushed.is_err() || self.drop_extra(&session, component).await.is_err() {
-                session.end();
+            match there {
+                _ if there == here => Move::None,
+                BAD => Move::Forward,
+                _ if is_tie && !is_proven(from, index) && is_proven(to, index) => Move::Back,
+                _ if self.were_equal => Move::Lost,
+                _ => Move::Forward,
             }
-        }
-    }
-
-    /// Takes a component that is missing or unusable here from a member in sync. Says whether it
-    /// is usable now.
-    pub async fn restore(&self, component: &Arc<Component>) -> Result<bool> {
-        self.pull(component).await?;
-        Ok(component.summary().usable)
-    }
-
-    /// Makes one member's copy equal to this one, having first restored this one if need be.
-    pub(super) async fn level(
-        &self,
-        session: &Session,
-        component: &Arc<Component>,
-        mode: Mode,
-    ) -> Result<Findings> {
-        let mut findings = self.pull(component).await?;
-        let were_equal = mode.verify && session.is_compared(component.key.name);
-        findings |= self.push(session, component, mode, were_equal).await?;
-        Ok(findings)
-    }
-
-    pub(super) async fn pull(&self, component: &Arc<Component>) -> Result<Findings> {
-        let _alone = component.restoring.lock().await;
-        let mut findings = Findings::default();
-        if !component.summary().usable {
-            for replica in self.replicas()?.iter().filter(|it| it.is_required) {
-                let from = Side::There(&replica.session);
-                findings = self.comparison(component, from, Side::Here).run().await?;
-                if component.summary().usable {
-                    tracing::info!(key = ?component.key, "took a component from another copy");
-                    break;
-                }
-            }
-        }
-        let summary = component.summary();
-        findings.damaged = summary.exists && !summary.usable;
-        Ok(findings)
-    }
-
-    async fn push(
-        &self,
-        session: &Session,
-        component: &Arc<Component>,
-        mode: Mode,
-        were_equal: bool,
-    ) -> Result<Findings> {
-        let comparison = Comparison {
-            mode,
-            were_equal,
-            ..self.comparison(component, Side::Here, Side::There(session))
         };
-        comparison.run().await
-    }
-
-    /// Deletes one member's copy of a component that does not exist here.
-    pub(super) async fn drop_extra(
-        &self,
-        session: &Session,
-        component: &Arc<Component>,
-    ) -> Result<()> {
-        let _guard = component.lock(WHOLE).await;
-        if component.summary().exists {
-            return Ok(());
-        }
-        session
-            .apply(component.key.name, &[REMOVE, SYNC], false)
-            .await
-    }
-
-    fn comparison<'a>(
-        &'a self,
-        component: &'a Arc<Component>,
-        from: Side<'a>,
-        to: Side<'a>,
-    ) -> Comparison<'a> {
-        Comparison {
-            primary: self,
-            component,
-            from,
-            to,
-            mode: Mode::default(),
-            were_equal: false,
-            findings: Findings::default(),
-        }
-    }
-
-    /// Reads this server's copy of a range, and mends what does not match its checksums.
-    pub async fn scrub(
-        &self,
-        component: &Arc<Component>,
-        range: Range<u64>,
-        paced: bool,
-    ) -> Result<Findings> {
-        let (mut findings, mut offset) = (Findings::default(), range.start);
-        while offset < range.end.min(component.summary().length) {
-            let window = layout::window(offset);
-            let guard = component.lock(window.clone()).await;
-            if !component.summary().usable {
-                break;
-            }
-            let (reply, found) = self.verified_sums(component, window.start).await?;
-            drop(guard);
-            findings |= found;
-            offset = reply.next_offset;
-            if paced {
-                self.core
-                    .repairs
-                    .pace(reply.sums.len() as u64 * BLOCK)
-                    .await;
-            }
-        }
-        Ok(findings)
-    }
-
-    /// The checksums of a locked window here, after mending what the required members can.
-    async fn verified_sums(
-        &self,
-        component: &Arc<Component>,
-        offset: u64,
-    ) -> Result<(SumsReply, Findings)> {
-        let (mut here, mut findings) = (component.sums(offset, true).await?, Findings::default());
-        if !here.sums.contains(&BAD) {
-            return Ok((here, findings));
-        }
-        for replica in self.replicas()?.iter().filter(|it| it.is_required) {
-            let (name, from) = (component.key.name, Side::There(&replica.session));
-            if !replica.session.summarize(&[name], false).await?[0].usable {
-                continue;
-            }
-            let there = replica.session.sums(name, offset, true).await?.sums;
-            let is_mendable = |index: usize| {
-                here.sums[index] == BAD && there.get(index).is_some_and(|&it| it != BAD)
-            };
-            let mut mending = self.comparison(component, from, Side::Here);
-            let length = component.summary().length;
-            for run in runs(offset, here.sums.len(), is_mendable) {
-                mending.copy(run.start..run.end.min(length)).await?;
-                findings.repaired = true;
-            }
-            mending.apply(&[SYNC]).await?;
-            here = component.sums(offset, true).await?;
-        }
-        findings.damaged = here.sums.contains(&BAD);
-        tracing::warn!(key = ?component.key, offset, mended = !findings.damaged, "found damaged data");
-        Ok((here, findings))
+        from.sums.iter().enumerate().map(one).collect()
     }
 }
 
-/// The runs of blocks, in a window at `offset`, for whose indices `is_wanted` holds.
-fn runs(offset: u64, blocks: usize, is_wanted: impl Fn(usize) -> bool) -> Vec<Range<u64>> {
+/// The runs of blocks, in a window at `offset`, that have the `wanted` move.
+fn runs(offset: u64, moves: &[Move], wanted: Move) -> Vec<Range<u64>> {
     let mut runs: Vec<Range<usize>> = Vec::new();
-    for index in (0..blocks).filter(|&index| is_wanted(index)) {
+    for index in (0..moves.len()).filter(|&index| moves[index] == wanted) {
         match runs.last_mut() {
             Some(run) if run.end == index && run.len() < RUN_BLOCKS_MAX => run.end += 1,
             _ => runs.push(index..index + 1),
@@ -257,140 +166,265 @@ fn runs(offset: u64, blocks: usize, is_wanted: impl Fn(usize) -> bool) -> Vec<Ra
     (runs.into_iter().map(|run| place(run.start)..place(run.end))).collect()
 }
 
-impl Comparison<'_> {
-    async fn run(mut self) -> Result<Findings> {
-        if !self.shape().await? {
-            return Ok(self.findings);
-        }
+/// Calls about one component, to whichever side.
+#[derive(Clone, Copy)]
+pub(super) struct Copies<'a> {
+    pub primary: &'a Primary<'a>,
+    pub component: &'a Arc<Component>,
+}
+
+impl Copies<'_> {
+    /// Does what is left of a plan.
+    pub async fn run(&self, plan: &Plan) -> Result<Findings> {
         let mut offset = 0;
-        while let Some((next, bytes)) = self.window(offset).await? {
-            if self.mode.paced {
+        while let Some((next, bytes)) = self.window(plan, offset).await? {
+            if plan.mode.paced {
                 self.primary.core.repairs.pace(bytes).await;
             }
             offset = next;
         }
-        self.finish().await?;
-        Ok(self.findings)
-    }
-
-    /// Gives the target the source's length. Says whether the content needs comparing.
-    async fn shape(&mut self) -> Result<bool> {
-        let _guard = self.component.lock(WHOLE).await;
-        let (from, to) = (self.summary(self.from).await?, self.summary(self.to).await?);
-        if !from.exists && to.exists && !to.usable && matches!(self.to, Side::There(_)) {
-            // Half a copy, of something that a power loss has since taken away.
-            self.apply(&[REMOVE, SYNC]).await?;
-        }
-        if !from.usable || are_equal(&from, &to) && !self.mode.verify {
-            return Ok(false);
-        }
-        let mut steps = Vec::new();
-        if !to.usable {
-            self.were_equal = false;
-            self.findings.repaired = true;
-            // A member that is not in sync is never read, so it needs no label.
-            let is_unread = matches!(self.to, Side::There(session) if !self.is_required(session)?);
-            steps.push(match is_unread && !to.exists {
-                true => Action::Create(from.change_number),
-                false => Action::SetIncomplete(true),
-            });
-        } else if self.were_equal && to.length > from.length {
-            self.findings.damaged = true;
-            return Ok(false);
-        } else if to.change_number > from.change_number {
-            // What that change cut off is about to come back.
-            steps.extend([Action::SetChangeNumber(from.change_number), SYNC]);
-        }
-        if to.length != from.length || !to.usable {
-            self.were_equal = false;
-            steps.push(Action::SetLength(from.length));
-        }
-        if !steps.is_empty() {
-            self.apply(&steps).await?;
-        }
-        Ok(true)
+        self.finish(plan).await?;
+        Ok(plan.progress.lock().findings)
     }
 
     /// Compares one window. Gives the next one's offset, and how many bytes were read or moved.
-    async fn window(&mut self, offset: u64) -> Result<Option<(u64, u64)>> {
-        let _guard = self.component.lock(layout::window(offset)).await;
+    pub async fn window(&self, plan: &Plan, offset: u64) -> Result<Option<(u64, u64)>> {
+        let window = layout::window(offset);
+        let is_done = || plan.progress.lock().done.contains(offset);
+        if is_done() {
+            return Ok(Some((window.end, 0)));
+        }
+        let _guard = self.component.lock(window.clone()).await;
         let here = self.component.summary();
-        if !here.exists || offset >= here.length {
+        if plan.progress.lock().is_replaced {
+            return Err(Error::Again);
+        }
+        if !here.exists || window.start >= here.length || plan.pairs.is_empty() {
             return Ok(None);
         }
-        let (from, to) = join(self.sums(self.from, offset), self.sums(self.to, offset)).await;
-        let (from, to) = (from?, to?);
-        let mut moved = match from.sums.contains(&BAD) {
-            true => Err(Error::Damaged),
-            false => self.copy_differences(offset, &from.sums, &to.sums).await,
-        };
-        if let Err(Error::Damaged) = moved {
-            let sound = match self.from {
-                Side::Here => self.primary.verified_sums(self.component, offset).await?.0,
-                Side::There(it) => it.sums(self.component.key.name, offset, true).await?,
+        if is_done() {
+            return Ok(Some((window.end, 0)));
+        }
+        let mut round = Round::default();
+        self.level_window(plan, window.start, &mut round).await?;
+        if round.has_moved_back && plan.pairs.len() > 1 {
+            // What one target gave back, the others lack.
+            round.findings.damaged = None;
+            self.level_window(plan, window.start, &mut round).await?;
+        }
+        let mut progress = plan.progress.lock();
+        progress.findings |= round.findings;
+        progress.done.insert(window.clone());
+        Ok(Some((round.next_offset.max(window.end), round.bytes)))
+    }
+
+    async fn level_window(&self, plan: &Plan, offset: u64, round: &mut Round) -> Result<()> {
+        round.next_offset = u64::MAX;
+        for pair in &plan.pairs {
+            let verify = plan.mode.verify;
+            let is_remote = |side: &Side| verify && matches!(side, Side::There(_));
+            let sums = |side| self.sums(side, offset, is_remote(side));
+            let (from, to) = join(sums(&pair.from), sums(&pair.to)).await;
+            let (from, to) = (from?, to?);
+            round.next_offset = round.next_offset.min(from.next_offset.min(to.next_offset));
+            round.bytes += u64::from(verify) * to.sums.len() as u64 * BLOCK;
+            let moved = match from.sums.contains(&BAD) {
+                true => Err(Error::Damaged),
+                false => self.make_moves(pair, offset, (&from, &to), round).await,
             };
-            moved = self.copy_differences(offset, &sound.sums, &to.sums).await;
-        }
-        let read = u64::from(self.mode.verify) * to.sums.len() as u64 * BLOCK;
-        let next = from
-            .next_offset
-            .min(to.next_offset)
-            .max(layout::window(offset).end);
-        Ok(Some((next, read + moved?)))
-    }
-
-    /// Copies the sound blocks of a window that the target lacks, and says how many bytes that was.
-    async fn copy_differences(&mut self, offset: u64, from: &[u64], to: &[u64]) -> Result<u64> {
-        let (were_equal, length) = (self.were_equal, self.component.summary().length);
-        let there = |index: usize| to.get(index).copied().unwrap_or(BAD);
-        let differs = |index: usize| from[index] != BAD && from[index] != there(index);
-        let is_disputed = |index: usize| differs(index) && were_equal && there(index) != BAD;
-        self.findings.damaged |= from.contains(&BAD) || (0..from.len()).any(is_disputed);
-        let mut bytes = 0;
-        for run in runs(offset, from.len(), |index| {
-            differs(index) && !is_disputed(index)
-        }) {
-            if run.start < length {
-                bytes += self.copy(run.start..run.end.min(length)).await?;
-                self.findings.repaired = true;
-            }
-        }
-        Ok(bytes)
-    }
-
-    /// Makes the target durable, and only then labels it as the source is.
-    async fn finish(&mut self) -> Result<()> {
-        if !self.component.summary().exists {
-            return Ok(());
-        }
-        // Most of the waiting is done before clients are kept out.
-        self.apply(&[SYNC]).await?;
-        let _guard = self.component.lock(WHOLE).await;
-        let (from, to) = (self.summary(self.from).await?, self.summary(self.to).await?);
-        let mut steps = vec![SYNC];
-        if to.change_number != from.change_number {
-            steps.push(Action::SetChangeNumber(from.change_number));
-        }
-        // A copy that lacks blocks must not pass for a whole one.
-        if !to.usable && !self.findings.damaged {
-            steps.push(Action::SetIncomplete(false));
-        }
-        if from.usable && steps.len() > 1 {
-            steps.push(SYNC);
-            self.apply(&steps).await?;
+            let Err(Error::Damaged) = moved else {
+                moved?;
+                continue;
+            };
+            let from = match pair.from {
+                Side::Here => {
+                    let (sums, findings) = self.mend(offset).await?;
+                    round.findings.repaired |= findings.repaired;
+                    sums
+                }
+                _ => self.sums(&pair.from, offset, true).await?,
+            };
+            let to = self.sums(&pair.to, offset, true).await?;
+            (self.make_moves(pair, offset, (&from, &to), round).await).map_err(passing)?;
         }
         Ok(())
     }
 
-    fn is_required(&self, session: &Session) -> Result<bool> {
-        let replicas = self.primary.replicas()?;
-        Ok((replicas.iter()).any(|it| it.is_required && std::ptr::eq(&*it.session, session)))
+    async fn make_moves(
+        &self,
+        pair: &Pair,
+        offset: u64,
+        (from, to): (&SumsReply, &SumsReply),
+        round: &mut Round,
+    ) -> Result<()> {
+        let moves = pair.moves(offset, from, to);
+        for (wanted, from, to) in [
+            (Move::Forward, &pair.from, &pair.to),
+            (Move::Back, &pair.to, &pair.from),
+        ] {
+            for run in runs(offset, &moves, wanted) {
+                round.bytes += self.copy(from, to, run).await?;
+                round.findings.repaired = true;
+                round.has_moved_back |= wanted == Move::Back;
+            }
+        }
+        if moves.contains(&Move::Back) {
+            self.apply(&pair.from, &[SYNC]).await?;
+        }
+        if self.primary.core.store.format() >= Format::CHECKED {
+            for Range { start, end } in runs(offset, &moves, Move::Poison) {
+                let (offset, length) = (start, end - start);
+                let steps = [Action::Poison(step::Range { offset, length })];
+                self.apply(&pair.to, &steps).await?;
+            }
+        }
+        if moves.contains(&Move::Poison) || moves.contains(&Move::Lost) {
+            round.findings.damaged = Some(offset);
+        }
+        Ok(())
+    }
+
+    /// Reads this server's copy of a locked window, and mends it from any member that can. Gives its
+    /// checksums after that.
+    pub async fn mend(&self, offset: u64) -> Result<(SumsReply, Findings)> {
+        let mut here = self.component.sums(offset, true).await?;
+        let mut findings = Findings::default();
+        if !here.sums.contains(&BAD) {
+            return Ok((here, findings));
+        }
+        for replica in self.primary.replicas()? {
+            let to = Side::There(replica.session.clone());
+            let (ours, theirs) = (self.component.glance(), self.summary(&to).await?);
+            if !theirs.usable || !here.sums.contains(&BAD) {
+                continue;
+            }
+            let pair = self.pair(Side::Here, &ours.summary, to, &theirs);
+            let moves = pair.moves(offset, &here, &self.sums(&pair.to, offset, true).await?);
+            for run in runs(offset, &moves, Move::Back) {
+                (self.copy(&pair.to, &Side::Here, run).await).map_err(passing)?;
+                findings.repaired = true;
+            }
+            self.apply(&Side::Here, &[SYNC]).await?;
+            let is_mended = |(it, &sum): (&Move, &u64)| *it != Move::Back || sum != BAD;
+            here = self.component.sums(offset, true).await?;
+            if !moves.iter().zip(&here.sums).all(is_mended) {
+                return Err(self.primary.give_way("does not keep what is written to it"));
+            }
+        }
+        let key = self.component.key;
+        if here.sums.contains(&BAD) {
+            findings.damaged = Some(offset);
+        } else {
+            tracing::warn!("mended {key} from another copy");
+        }
+        Ok((here, findings))
+    }
+
+    /// Says how far the target can be trusted, from the two summaries.
+    pub fn pair(&self, from: Side, source: &Summary, to: Side, target: &Summary) -> Pair {
+        let has_all = match &to {
+            Side::Here => true,
+            Side::There(session) => self.primary.has_missed_nothing(session),
+        };
+        let (version, floor) = (version_of(target), self.component.glance().floor);
+        let has_versions = self.primary.core.store.format() >= Format::CHECKED;
+        // A server of format 1 gives no version for a copy that is in use.
+        let is_whole = target.usable && (version >= FIRST_VERSION || target.version.is_none());
+        let is_tie = is_whole
+            && version == version_of(source)
+            && (has_all || has_versions && version > FIRST_VERSION);
+        Pair {
+            from,
+            to,
+            is_current: is_tie || is_whole && has_all && version >= floor,
+            is_tie,
+            were_equal: false,
+            padding: match target.length < source.length {
+                true => target.length - target.length % BLOCK,
+                false => u64::MAX,
+            },
+        }
+    }
+
+    /// Makes the targets durable, and only then labels them as their sources are.
+    async fn finish(&self, plan: &Plan) -> Result<()> {
+        // Most of the waiting is done before clients are kept out.
+        for pair in plan
+            .pairs
+            .iter()
+            .filter(|_| self.component.summary().exists)
+        {
+            self.apply(&pair.to, &[SYNC]).await?;
+        }
+        let _guard = self.component.lock(WHOLE).await;
+        if plan.progress.lock().is_replaced {
+            return Err(Error::Again);
+        }
+        let is_damaged = plan.progress.lock().findings.damaged.is_some();
+        let has_versions = self.primary.core.store.format() >= Format::CHECKED;
+        for pair in &plan.pairs {
+            let (from, to) = (
+                self.summary(&pair.from).await?,
+                self.summary(&pair.to).await?,
+            );
+            if !from.usable || !to.exists {
+                continue;
+            }
+            let mut version = version_of(&from);
+            if self.component.glance().floor == Version::default() {
+                version = version.max(FIRST_VERSION);
+            }
+            let label = has_versions.then_some(Action::SetVersion(version.into()));
+            let mut steps = vec![SYNC];
+            if to.change_number != from.change_number {
+                steps.push(Action::SetChangeNumber(from.change_number));
+            }
+            steps.extend((label.clone()).filter(|_| to.in_doubt || version_of(&to) != version));
+            // Format 1 cannot say which blocks a copy lacks, so it must not pass for a whole one.
+            if !to.usable && (has_versions || !is_damaged) {
+                steps.push(Action::SetIncomplete(false));
+            }
+            steps.push(SYNC);
+            self.apply(&pair.to, &steps).await?;
+            if from.in_doubt || version_of(&from) != version {
+                let steps: Vec<_> = label.into_iter().chain([SYNC]).collect();
+                self.apply(&pair.from, &steps).await?;
+            }
+        }
+        self.conclude(plan, has_versions || !is_damaged).await
+    }
+
+    /// The caller holds the lock on the whole component, so that no change falls between the copies
+    /// getting their labels and counting as equal.
+    async fn conclude(&self, plan: &Plan, is_level: bool) -> Result<()> {
+        let name = self.component.key.name;
+        if let Some(required) = &plan.required {
+            let here = self.component.glance();
+            if here.summary.usable {
+                let others = required.iter().cloned().map(Side::There);
+                for side in others.chain([Side::Here]) {
+                    self.apply(&side, &[SYNC]).await?;
+                }
+                self.primary.note_durable(self.component, here.version);
+            }
+            required.iter().for_each(|it| it.note_compared(name));
+        }
+        for pair in plan.pairs.iter().filter(|_| is_level) {
+            if let Side::There(session) = &pair.to {
+                session.note_compared(name);
+            }
+        }
+        Ok(())
     }
 
     /// Copies blocks, and says how many bytes that was.
-    async fn copy(&mut self, range: Range<u64>) -> Result<u64> {
-        let (offset, length) = (range.start, range.end - range.start);
-        let mut data = match self.from {
+    async fn copy(&self, from: &Side, to: &Side, range: Range<u64>) -> Result<u64> {
+        let range = range.start..range.end.min(self.component.summary().length);
+        let (offset, length) = (range.start, range.end.saturating_sub(range.start));
+        if length == 0 {
+            return Ok(0);
+        }
+        let mut data = match from {
             Side::Here => self.component.fetch(range).await?,
             Side::There(session) => session.fetch(self.component.key.name, range).await?,
         };
@@ -399,36 +433,60 @@ impl Comparison<'_> {
             whole.resize(length as usize, 0);
             data = Bytes::from(whole);
         }
-        self.apply(&[Action::Write(Write { offset, data })]).await?;
+        let steps = [Action::Write(Write { offset, data })];
+        self.apply(to, &steps).await?;
         self.primary.core.counters.repair.fetch_add(length, Relaxed);
         Ok(length)
     }
 
-    async fn summary(&self, side: Side<'_>) -> Result<Summary> {
+    pub async fn summary(&self, side: &Side) -> Result<Summary> {
         Ok(match side {
             Side::Here => self.component.summary(),
             Side::There(session) => session.summarize(&[self.component.key.name], false).await?[0],
         })
     }
 
-    async fn sums(&self, side: Side<'_>, offset: u64) -> Result<SumsReply> {
+    async fn sums(&self, side: &Side, offset: u64, verify: bool) -> Result<SumsReply> {
         match side {
-            Side::Here => self.component.sums(offset, false).await,
-            Side::There(it) => {
-                it.sums(self.component.key.name, offset, self.mode.verify)
-                    .await
-            }
+            Side::Here => match self.component.sums(offset, verify).await {
+                Err(Error::Disk(_)) if self.primary.has_heir() => {
+                    Err(self.primary.give_way("cannot be read"))
+                }
+                sums => sums,
+            },
+            Side::There(it) => it.sums(self.component.key.name, offset, verify).await,
         }
     }
 
-    /// Does steps on the target alone.
-    async fn apply(&self, steps: &[Action]) -> Result<()> {
-        match self.to {
-            Side::Here => {
-                let _gate = self.primary.enter().await?;
-                self.component.apply(steps).await
-            }
-            Side::There(session) => session.apply(self.component.key.name, steps, false).await,
-        }
+    /// Does steps on one copy alone.
+    pub async fn apply(&self, side: &Side, steps: &[Action]) -> Result<()> {
+        let Side::There(session) = side else {
+            let _gate = self.primary.enter().await?;
+            return match self.component.apply(steps, None).await {
+                Err(Error::Disk(_)) if self.primary.has_heir() => Err(Error::Again),
+                Err(Error::Full) if self.primary.has_heir() => {
+                    Err(self.primary.give_way("has no room for a repair"))
+                }
+                outcome => outcome,
+            };
+        };
+        (session.apply(self.component.key.name, steps, Label::default())).await
+    }
+}
+
+/// What came of comparing one window.
+#[derive(Default)]
+struct Round {
+    findings: Findings,
+    has_moved_back: bool,
+    bytes: u64,
+    next_offset: u64,
+}
+
+/// A block that was sound a moment ago and is not now is judged anew at the next attempt.
+fn passing(error: Error) -> Error {
+    match error {
+        Error::Damaged => Error::Again,
+        error => error,
     }
 }

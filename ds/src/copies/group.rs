@@ -6,14 +6,23 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::sync::RwLock;
+use tokio::sync::{Notify, RwLock};
 use weft_proto::{
-    control::v1::{GroupReport, ReplicaGroup, heartbeat_reply::Peer},
+    control::v1::{GroupReport, ReplicaGroup, heartbeat_reply::Peer, step::Action},
     id::{DsId, Epoch, GroupId},
 };
 
-use super::link::Link;
-use crate::{disk::Key, error::Result, node::Core, store::WHOLE, stripe::REMOVE};
+use super::{compare::Plan, link::Link};
+use crate::{
+    disk::{Key, Name},
+    error::Result,
+    node::Core,
+    store::WHOLE,
+    stripe::REMOVE,
+};
+
+/// How many damaged components a group remembers. `weft fsck` names them all.
+const DAMAGED_MAX: usize = 64;
 
 pub(crate) struct Group {
     pub id: GroupId,
@@ -21,6 +30,8 @@ pub(crate) struct Group {
     /// change is wholly before the session or wholly in it.
     pub(super) gate: RwLock<()>,
     pub(super) state: Mutex<State>,
+    /// Sent when damage is found, and when a tenure ends.
+    pub(super) stirred: Notify,
 }
 
 #[derive(Default)]
@@ -35,10 +46,21 @@ pub(super) struct State {
     pub links: BTreeMap<DsId, Link>,
     /// The session that another primary has with this server, and the count of faults at its start.
     pub token: Option<(u64, u64)>,
+    /// A change waits for the leader to end other members' eligibility.
+    pub wants_to_write: bool,
+    /// The components that are served while they are compared.
+    pub deferred: BTreeMap<Name, Arc<Plan>>,
+    /// Components with no good copy, and an offset at which each is damaged.
+    pub damaged: BTreeMap<Name, u64>,
     is_discarding: bool,
 }
 
 impl State {
+    /// Whether a member that is not required could still become the primary.
+    pub fn has_eligible(&self) -> bool {
+        (self.links.values()).any(|link| link.is_eligible() && !link.is_required())
+    }
+
     /// The record, if this server may act on it.
     pub fn usable_record(&self) -> Option<&ReplicaGroup> {
         (self.record.as_ref()).filter(|it| !it.restored && Epoch(it.epoch) <= self.stored)
@@ -71,6 +93,8 @@ impl Group {
         if state.record.as_ref().map(|it| it.tenure) != record.map(|it| it.tenure) {
             state.token = None;
             state.links.clear();
+            state.deferred.clear();
+            self.stirred.notify_waiters();
             if state.tenure.is_some() {
                 core.demotions.fetch_add(1, Relaxed);
             }
@@ -82,7 +106,11 @@ impl Group {
         }
         state.record = record.cloned();
         let led = record.filter(|record| record.primary == core.id.0 && !record.restored);
-        state.tenure = led.map(|record| Epoch(record.tenure));
+        let tenure = led.map(|record| Epoch(record.tenure));
+        if let Some(tenure) = tenure.filter(|_| state.tenure != tenure) {
+            (core.env).spawn(core.clone().revisit_damage(self.clone(), tenure));
+        }
+        state.tenure = tenure;
         let Some(record) = led else {
             return;
         };
@@ -96,8 +124,44 @@ impl Group {
             let link = state.links.entry(DsId(member.ds)).or_default();
             link.update(core, self, record, member, peer.unwrap_or_default());
         }
+        state.wants_to_write &= state.has_eligible();
         if record.handover {
             core.nudge.notify_one();
+        }
+    }
+
+    /// Notes a change that each member with no session has missed.
+    pub(super) fn note_missed(&self, name: Name) {
+        let state = self.state.lock();
+        state.links.values().for_each(|link| link.note_missed(name));
+    }
+
+    /// Keeps track of whether a component has damage with no good copy, and where.
+    pub(super) fn note_damage(&self, key: Key, offset: Option<u64>) {
+        let damaged = &mut self.state.lock().damaged;
+        match offset {
+            None => drop(damaged.remove(&key.name)),
+            Some(offset) if damaged.len() < DAMAGED_MAX && !damaged.contains_key(&key.name) => {
+                tracing::error!("no copy within reach is good for part of {key}; run `weft fsck`");
+                damaged.insert(key.name, offset);
+                self.stirred.notify_one();
+            }
+            Some(_) => {}
+        }
+    }
+
+    /// Follows the steps that make or end damage, so that a later primary knows of it too.
+    pub(super) fn note_steps(&self, name: Name, steps: &[Action]) {
+        let key = Key {
+            group: self.id,
+            name,
+        };
+        for step in steps {
+            match step {
+                Action::Poison(range) => self.note_damage(key, Some(range.offset)),
+                Action::Remove(_) | Action::SetLength(0) => self.note_damage(key, None),
+                _ => {}
+            }
         }
     }
 
@@ -114,8 +178,12 @@ impl Group {
         let mut report = GroupReport {
             epoch: record.epoch,
             yielded: state.tenure.is_some() && record.handover,
+            wants_to_write: state.wants_to_write,
             ..GroupReport::default()
         };
+        if state.tenure.is_some() {
+            report.damaged_files = state.damaged.keys().map(|name| name.file.0).collect();
+        }
         for (&id, link) in &mut state.links {
             link.report(id, &mut report);
         }
@@ -129,6 +197,7 @@ impl Core {
             id,
             gate: RwLock::default(),
             state: Mutex::default(),
+            stirred: Notify::new(),
         };
         (self
             .groups
@@ -164,7 +233,11 @@ impl Core {
             if group.state.lock().record.is_some() {
                 return Ok(());
             }
-            component.apply(&[REMOVE]).await?;
+            // No other server got a copy of this, and an operator may yet get something out of it.
+            if group.state.lock().damaged.remove(&name).is_some() && !component.summary().usable {
+                component.set_aside().await?;
+            }
+            component.apply(&[REMOVE], None).await?;
         }
         let _gate = group.gate.write().await;
         if group.state.lock().record.is_none() {

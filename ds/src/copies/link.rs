@@ -1,18 +1,29 @@
 //! A primary's dealings with one other member: it keeps a session open, and compares the copies.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
-use tokio::time::{Instant, sleep, timeout};
+use futures_util::future::join;
+use tokio::{
+    sync::{Semaphore, SemaphorePermit},
+    time::{Instant, timeout},
+};
 use weft_proto::{
     control::v1::{
         GroupReport, OpenRequest, ReplicaGroup, heartbeat_reply::Peer, replica_group::Member,
     },
     env::Env,
-    id::{DsId, Epoch, FileId},
+    id::{DsId, Epoch},
 };
 
-use super::{Group, Primary, session::Session};
+use super::{Group, Primary, backlog::Backlog, pass::Reach, session::Session};
 use crate::{
+    disk::Name,
     error::{Error, Result},
     node::Core,
 };
@@ -23,7 +34,7 @@ const PAUSE_MIN: Duration = Duration::from_millis(20);
 /// The longest pause between tries for a member that I/O waits for, and for one that it does not.
 const PAUSE_MAX_REQUIRED: Duration = Duration::from_millis(250);
 const PAUSE_MAX: Duration = Duration::from_secs(4);
-/// How often a catch-up that damage holds back is tried again.
+/// How often a catch-up that damage holds back is tried again. Only format 1 lets it do that.
 const PAUSE_DAMAGED: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
@@ -33,10 +44,11 @@ pub(super) struct Link {
     keeper: Option<Env>,
     session: Option<Arc<Session>>,
     in_sync: bool,
+    is_eligible: bool,
     /// The latest epoch at which the member was reported as caught up.
     promised: Option<Epoch>,
     is_failing: bool,
-    damaged_files: Vec<FileId>,
+    backlog: Arc<Backlog>,
 }
 
 impl Drop for Link {
@@ -49,6 +61,17 @@ impl Link {
     /// Whether nothing may be acknowledged without the member.
     pub fn is_required(&self) -> bool {
         self.in_sync || self.promised.is_some()
+    }
+
+    /// Whether the member is out of sync and has missed nothing.
+    pub fn is_eligible(&self) -> bool {
+        self.is_eligible
+    }
+
+    pub fn note_missed(&self, name: Name) {
+        if self.session().is_none() && self.backlog.is_complete() {
+            self.backlog.insert(name);
+        }
     }
 
     pub fn session(&self) -> Option<&Arc<Session>> {
@@ -68,7 +91,12 @@ impl Link {
         member: &Member,
         peer: Peer,
     ) {
-        self.in_sync = member.in_sync;
+        (self.in_sync, self.is_eligible) = (member.in_sync, member.eligible && !member.in_sync);
+        if self.in_sync || self.is_eligible {
+            self.backlog.set_complete(true);
+        } else if self.peer.rollbacks != peer.rollbacks {
+            self.backlog.set_complete(false);
+        }
         self.promised
             .take_if(|promised| *promised < Epoch(record.epoch));
         self.is_failing &= self.is_required();
@@ -82,6 +110,7 @@ impl Link {
                 group: group.clone(),
                 tenure: Epoch(record.tenure),
                 peer: self.peer.clone(),
+                backlog: self.backlog.clone(),
                 scope: core.env.child(),
             };
             self.keeper = Some(keeper.scope.clone());
@@ -90,7 +119,7 @@ impl Link {
     }
 
     pub fn report(&mut self, id: DsId, report: &mut GroupReport) {
-        let is_equal = self.session().is_some_and(|it| it.is_all_compared());
+        let is_equal = self.session().is_some_and(|it| it.is_level());
         if is_equal && !self.in_sync {
             self.promised = Some(Epoch(report.epoch));
             report.caught_up.push(id.0);
@@ -100,7 +129,6 @@ impl Link {
             report.failing.push(id.0);
         }
         report.unsettled |= !is_equal;
-        (report.damaged_files).extend(self.damaged_files.iter().map(|file| file.0));
     }
 }
 
@@ -110,6 +138,7 @@ struct Keeper {
     group: Arc<Group>,
     tenure: Epoch,
     peer: Peer,
+    backlog: Arc<Backlog>,
     scope: Env,
 }
 
@@ -128,8 +157,8 @@ impl Keeper {
             let began = Instant::now();
             let lasted = match self.open().await {
                 Ok(session) => {
-                    self.keep(&session).await;
-                    began.elapsed() > FAILING_AFTER && session.is_all_compared()
+                    let was_level = self.keep(&session).await;
+                    began.elapsed() > FAILING_AFTER && was_level
                 }
                 Err(_) => false,
             };
@@ -173,7 +202,13 @@ impl Keeper {
             member: self.peer.ds,
         };
         let channel = self.core.channel(&self.peer.control_address);
-        let session = Arc::new(Session::open(channel, request).await?);
+        let session = Session::open(
+            channel,
+            request,
+            self.backlog.clone(),
+            self.core.store.clone(),
+        );
+        let session = Arc::new(session.await?);
         let _gate = self.group.gate.write().await;
         let install = |link: &mut Link| link.session = Some(session.clone());
         self.with_link(install).ok_or(Error::Again)?;
@@ -181,48 +216,97 @@ impl Keeper {
         Ok(session)
     }
 
-    /// Compares the copies, and returns when the session has ended.
-    async fn keep(&self, session: &Arc<Session>) {
+    /// Compares the copies until the session ends, and says whether they were level at some time.
+    async fn keep(&self, session: &Arc<Session>) -> bool {
         let primary = Primary::of(&self.core, self.group.clone(), self.tenure);
-        while !session.has_ended() && !session.is_all_compared() {
-            let in_sync = self.with_link(|link| link.in_sync).unwrap_or(false);
-            let repairs = &self.core.repairs;
-            let queue = if in_sync {
-                &repairs.levellings
-            } else {
-                &repairs.catch_ups
-            };
-            let permit = tokio::select! {
-                biased;
-                () = session.ended() => return,
-                permit = queue.acquire() => permit,
-            };
-            let outcome = primary.pass(session, !in_sync).await;
-            drop(permit);
-            let pause = match outcome {
-                Ok(damaged) if damaged.is_empty() || in_sync => {
-                    self.with_link(|link| {
-                        (link.damaged_files, link.is_failing) = (Vec::new(), false)
-                    });
-                    session.note_all_compared();
+        let was_level = AtomicBool::new(false);
+        let note = || {
+            if session.is_level() {
+                let is_news = self.with_link(|link| {
+                    let was_failing = std::mem::take(&mut link.is_failing);
+                    was_failing || !link.in_sync
+                });
+                if !was_level.swap(true, Relaxed) || is_news == Some(true) {
                     self.core.nudge.notify_one();
-                    break;
                 }
-                Ok(damaged) => {
-                    self.with_link(|link| link.damaged_files = damaged);
-                    PAUSE_DAMAGED
+            }
+        };
+        let walk = async {
+            let repairs = &self.core.repairs;
+            let first = || async {
+                let is_whole = self.backlog.is_complete();
+                let reach = if is_whole { Reach::Sample } else { Reach::All };
+                let _permit = self.turn(session, self.queue()).await?;
+                primary.pass(session, reach).await.map(|()| true)
+            };
+            self.insist(session, first).await;
+            note();
+            let rest = || async {
+                if session.walked_to().is_some() {
+                    let _permit = self.turn(session, &repairs.audits).await?;
+                    primary.pass(session, Reach::Rest).await?;
                 }
+                Ok(true)
+            };
+            self.insist(session, rest).await;
+            note();
+        };
+        let drain = async {
+            while !session.has_ended() {
+                let work = || async {
+                    let _permit = self.turn(session, self.queue()).await?;
+                    primary.work_off_backlog(session).await
+                };
+                if !self.backlog.is_empty() {
+                    self.insist(session, work).await;
+                }
+                note();
+                tokio::select! {
+                    biased;
+                    () = session.ended() => {}
+                    () = self.backlog.grown.notified() => {}
+                }
+            }
+        };
+        join(walk, drain).await;
+        was_level.into_inner()
+    }
+
+    fn queue(&self) -> &Semaphore {
+        match self.with_link(|link| link.in_sync) {
+            Some(true) => &self.core.repairs.levellings,
+            _ => &self.core.repairs.catch_ups,
+        }
+    }
+
+    async fn turn<'a>(
+        &self,
+        session: &Session,
+        queue: &'a Semaphore,
+    ) -> Result<SemaphorePermit<'a>> {
+        tokio::select! {
+            biased;
+            () = session.ended() => Err(Error::Again),
+            permit = queue.acquire() => permit.map_err(|_| Error::Again),
+        }
+    }
+
+    /// Repeats `work` until it says that it is done, or the session ends.
+    async fn insist<F: Future<Output = Result<bool>>>(
+        &self,
+        session: &Session,
+        work: impl Fn() -> F,
+    ) {
+        while !session.has_ended() {
+            let pause = match work().await {
+                Ok(true) => return,
+                Ok(false) => PAUSE_DAMAGED,
                 Err(error) => {
-                    tracing::debug!(group = %self.group.id, "a pass broke off: {error}");
+                    tracing::debug!(group = %self.group.id, "a comparison broke off: {error}");
                     PAUSE_MAX_REQUIRED
                 }
             };
-            tokio::select! {
-                biased;
-                () = session.ended() => {}
-                () = sleep(pause) => {}
-            }
+            let _ = timeout(pause, session.ended()).await;
         }
-        session.ended().await;
     }
 }

@@ -9,19 +9,20 @@ use weft_proto::{
     control::v1::{
         ApplyReply, ApplyRequest, ComponentName, FetchReply, FetchRequest, ListReply, ListRequest,
         OpenReply, OpenRequest, Session, SummarizeReply, SummarizeRequest, SumsReply, SumsRequest,
-        copies_server::Copies,
+        copies_server::Copies, step::Action,
     },
-    id::GroupId,
+    format::Format,
+    id::{GroupId, Version},
     rpc::IO_BYTES_MAX,
 };
 
-use super::{Group, check::BATCH};
+use super::{Group, pass::BATCH};
 use crate::{
     disk::{Key, Name},
     error::{Error, Result},
     node::{Core, Services},
     store::{Component, layout},
-    stripe::SYNC,
+    stripe::{REMOVE, SYNC},
 };
 
 /// The most names in one reply.
@@ -74,23 +75,44 @@ impl Core {
         self.persist(|| self.store.get(Key { group, name })).await
     }
 
-    async fn apply_for_primary(self: Arc<Self>, request: ApplyRequest) -> Result<()> {
+    async fn apply_for_primary(self: Arc<Self>, request: ApplyRequest) -> Result<ApplyReply> {
         let steps: Option<Vec<_>> = request.steps.into_iter().map(|step| step.action).collect();
         let steps = steps.ok_or(Error::Invalid("a step is of an unknown kind"))?;
+        let format = Format::new(request.format);
+        if format > Format::NEWEST {
+            return Err(Error::Invalid(
+                "the cluster's format is too new for this server",
+            ));
+        }
         let component = self.member_component(request.session, request.name).await?;
+        self.store.raise_format(format).await?;
         let _guard = component.lock(Component::range_of(&steps)).await;
         let group = self.in_session(request.session)?;
         let _gate = group.gate.read().await;
         self.in_session(request.session)?;
-        if request.keep_reserve {
-            component.check_room(&steps)?;
+        let mut reply = ApplyReply::default();
+        if let Some(floor) = request.floor.filter(|_| steps.first() != Some(&REMOVE)) {
+            // A new version on an old copy would make it pass for a current one.
+            component.require(floor.into());
+            let glance = component.glance();
+            let makes = matches!(steps.first(), Some(Action::Create(_)));
+            reply.stale = !glance.is_current() || !glance.summary.exists && !makes;
+        }
+        reply.no_room =
+            !reply.stale && request.keep_reserve && component.check_room(&steps).is_err();
+        if reply.stale || reply.no_room {
+            return Ok(reply);
         }
         // To commit a component that is not here would be to vouch for data that is lost.
         if steps == [SYNC] && !component.summary().exists {
             return Err(Error::Damaged);
         }
-        component.apply(&steps).await?;
-        self.in_session(request.session).map(drop)
+        let (version, was_suspect) = (request.version.map(Version::from), component.is_suspect());
+        component.apply(&steps, version).await?;
+        group.note_steps(component.key.name, &steps);
+        let is_news = component.summary().in_doubt || !was_suspect && component.is_suspect();
+        reply.suspect = version.is_some() && is_news;
+        self.in_session(request.session).map(|_| reply)
     }
 }
 
@@ -108,12 +130,9 @@ impl Copies for Services {
 
     async fn apply(&self, request: Request<ApplyRequest>) -> Answer<ApplyReply> {
         let applying = self.0.clone().apply_for_primary(request.into_inner());
-        let no_room = match self.0.detach(applying).await {
-            Err(Error::NoRoom) => true,
-            result => result.map(|()| false)?,
-        };
-        let tight = no_room || self.0.store.is_tight();
-        Ok(Response::new(ApplyReply { tight, no_room }))
+        let reply = self.0.detach(applying).await?;
+        let tight = reply.no_room || self.0.store.is_tight();
+        Ok(Response::new(ApplyReply { tight, ..reply }))
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Answer<ListReply> {

@@ -1,21 +1,26 @@
 //! Keeps the copies of a replica group equal.
 //!
-//! The primary holds a *session* with each other member, and does every step on all of them under
+//! The `primary` holds a `session` with each other member, and does every step on all of them under
 //! the lock of the range that the step changes. Any failure ends the session. In a new one nothing
-//! is taken for granted: each component is compared by checksum before it is used, and a pass in
-//! the background compares the rest. That one mechanism levels the copies after a crash, catches a
-//! member up, fills a new one, and scrubs.
+//! is taken for granted: each component is compared before it is used, and a `pass` in the background
+//! compares the rest, starting with the member's `backlog`. `level` picks the copy that the others
+//! follow, and `compare` moves the blocks. That one mechanism levels the copies after a crash,
+//! catches a member up, fills a new one, and repairs damage.
 //!
 //! Invariants:
 //! - Nothing is acknowledged unless every *required* member has it: each that is in sync, and each
 //!   that the primary has reported as caught up and the leader has yet to rule on.
-//! - Locks are taken in this order: a component's `comparing` and `restoring`, a range, the group's gate.
+//! - A copy is given a version only if it has all that was committed up to that version.
+//! - Locks are taken in this order: a component's `comparing`, a range, the group's gate.
 
+mod backlog;
 mod check;
 mod compare;
 mod group;
+mod level;
 mod link;
 mod member;
+mod pass;
 mod primary;
 mod session;
 
@@ -33,6 +38,8 @@ use tokio::{
 const CATCH_UPS_MAX: usize = 4;
 /// How many groups it levels at once, after a restart or a promotion.
 const LEVELLINGS_MAX: usize = 4;
+/// How many groups it walks at once after they are level, to find what changed behind its back.
+const AUDITS_MAX: usize = 1;
 /// Time that the pace lets go unused can be made up, this far back.
 const BURST: Duration = Duration::from_millis(100);
 
@@ -40,6 +47,7 @@ const BURST: Duration = Duration::from_millis(100);
 pub(crate) struct Repairs {
     catch_ups: Semaphore,
     levellings: Semaphore,
+    audits: Semaphore,
     bytes_per_second: watch::Sender<u64>,
     /// When the bytes that were sent so far are paid for.
     paid_at: Mutex<Option<Instant>>,
@@ -50,6 +58,7 @@ impl Default for Repairs {
         Self {
             catch_ups: Semaphore::new(CATCH_UPS_MAX),
             levellings: Semaphore::new(LEVELLINGS_MAX),
+            audits: Semaphore::new(AUDITS_MAX),
             bytes_per_second: watch::Sender::new(0),
             paid_at: Mutex::default(),
         }

@@ -1,21 +1,25 @@
 //! Acting as a group's primary: the right to serve, and doing a step on every copy.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use futures_util::future::{join, join_all};
 use tokio::sync::RwLockReadGuard;
 use weft_proto::{
     control::v1::step::Action,
-    id::{Epoch, GroupId},
+    format::Format,
+    id::{Epoch, GroupId, Version},
 };
 
-use super::{Group, session::Session};
+use super::{
+    Group,
+    session::{Label, Session},
+};
 use crate::{
     disk::Name,
     error::{Error, Result},
     node::Core,
-    store::Component,
-    stripe::REMOVE,
+    store::{Component, FIRST_VERSION},
+    stripe::{REMOVE, SYNC},
 };
 
 /// This server as a group's primary, for one tenure.
@@ -29,6 +33,7 @@ pub(crate) struct Primary<'a> {
 pub(super) struct Replica {
     pub session: Arc<Session>,
     pub is_required: bool,
+    pub is_eligible: bool,
 }
 
 impl Core {
@@ -91,6 +96,7 @@ impl<'a> Primary<'a> {
                 (Some(session), is_required) => replicas.push(Replica {
                     session,
                     is_required,
+                    is_eligible: link.is_eligible(),
                 }),
                 (None, true) => return Err(Error::Again),
                 (None, false) => {}
@@ -99,10 +105,99 @@ impl<'a> Primary<'a> {
         Ok(replicas)
     }
 
+    /// The sessions with the required members. Fails if one has none.
+    pub(super) fn required(&self) -> Result<Vec<Arc<Session>>> {
+        let required = self.replicas()?.into_iter().filter(|it| it.is_required);
+        Ok(required.map(|it| it.session).collect())
+    }
+
     /// Whether the component is known to be equal on every required member.
     pub fn is_compared(&self, name: Name) -> Result<bool> {
-        let is_equal = |it: &Replica| !it.is_required || it.session.is_compared(name);
-        Ok(self.replicas()?.iter().all(is_equal))
+        Ok(self.required()?.iter().all(|it| it.is_compared(name)))
+    }
+
+    /// Whether no change has been acknowledged without the member.
+    pub(super) fn has_missed_nothing(&self, session: &Arc<Session>) -> bool {
+        self.group.state.lock().links.values().any(|link| {
+            link.session().is_some_and(|it| Arc::ptr_eq(it, session))
+                && (link.is_required() || link.is_eligible())
+        })
+    }
+
+    /// Whether another member could take over.
+    pub(super) fn has_heir(&self) -> bool {
+        let links = &self.group.state.lock().links;
+        links
+            .values()
+            .any(|it| it.is_required() || it.is_eligible())
+    }
+
+    /// Has the leader give this server's groups to others, since it cannot keep its copy good.
+    pub(super) fn give_way(&self, why: &str) -> Error {
+        if !self.has_heir() {
+            return Error::Damaged;
+        }
+        tracing::error!("handing over to other copies, since the disk {why}; check it");
+        self.core.store.count_fault();
+        Error::Again
+    }
+
+    /// Notes that a component cannot be made good now, and gives the answer for whoever needs it. A
+    /// member that is away may have what is missing, so that answer is then to wait.
+    pub fn give_up(&self, component: &Component, offset: u64) -> Error {
+        self.group.note_damage(component.key, Some(offset));
+        let links = &self.group.state.lock().links;
+        match links.values().all(|link| link.session().is_some()) {
+            true => Error::Damaged,
+            false => Error::Again,
+        }
+    }
+
+    /// Notes that this copy and every required member's have a version on their disks.
+    pub(super) fn note_durable(&self, component: &Component, version: Version) {
+        // A member that can take over may lack it, and must not then pass for stale.
+        if !self.group.state.lock().has_eligible() {
+            component.note_committed(version);
+        }
+    }
+
+    /// The version that the leader may record.
+    pub fn durable_version(&self, component: &Component) -> Option<Version> {
+        let glance = component.glance();
+        if glance.is_synced && !self.has_heir() {
+            component.note_committed(glance.version);
+        }
+        (self.core.store.format() >= Format::CHECKED).then(|| component.glance().committed)
+    }
+
+    /// Fails while a change may not be acknowledged. Gives the version for the component's next.
+    pub(super) fn admit(&self, component: &Component, steps: &[Action]) -> Result<Version> {
+        let glance = component.glance();
+        let mut state = self.group.state.lock();
+        let record = state.record.as_ref().ok_or(Error::NotPrimary)?;
+        let in_sync = 1 + state.links.values().filter(|it| it.is_required()).count() as u32;
+        let least = self.core.min_copies.load(Relaxed).min(record.copies);
+        let commits = steps == [SYNC];
+        if in_sync < least && (grows(steps) || commits && glance.version > glance.committed) {
+            return Err(Error::Again);
+        }
+        let (epoch, count) = (Epoch(record.epoch), 0);
+        if state.has_eligible() {
+            state.wants_to_write = true;
+            return Err(Error::Again);
+        }
+        if self.core.store.format() < Format::CHECKED {
+            return Ok(FIRST_VERSION);
+        }
+        // A commit counts as a change, since a copy that missed it may have lost what it covers.
+        if commits && glance.version <= glance.committed {
+            return Ok(glance.version);
+        }
+        let last = (Version { epoch, count }).max(glance.version.max(glance.floor));
+        Ok(Version {
+            count: last.count.saturating_add(1),
+            ..last
+        })
     }
 
     /// Does `steps` on every copy. The caller holds the lock on [`Component::range_of`] them.
@@ -111,66 +206,138 @@ impl<'a> Primary<'a> {
     pub async fn apply(&self, component: &Arc<Component>, steps: &[Action]) -> Result<()> {
         let _gate = self.enter().await?;
         self.confirm()?;
-        let replicas = self.replicas()?;
+        let (name, replicas) = (component.key.name, self.replicas()?);
+        let is_fit =
+            || Ok::<_, Error>(component.glance().is_current() && self.is_ready(component)?);
+        if steps.first() != Some(&REMOVE) && !is_fit()? {
+            return Err(Error::Again);
+        }
+        let version = self.admit(component, steps)?;
         component.check_room(steps)?;
-        if replicas.is_empty() {
-            component.apply(steps).await?;
-        } else {
-            Box::pin(self.apply_with(&replicas, component, steps)).await?;
+        let writes = component.uncommitted.lock().writes();
+        let outcome = match replicas.is_empty() {
+            true => component
+                .apply(steps, Some(version))
+                .await
+                .map(|()| Vec::new()),
+            false => Box::pin(self.apply_with(&replicas, component, steps, version)).await,
+        };
+        self.group.note_steps(name, steps);
+        self.group.note_missed(name);
+        let labelled = match outcome {
+            // The leader is about to give the group to a copy whose disk works.
+            Err(Error::Disk(_)) if self.has_heir() => return Err(Error::Again),
+            outcome => outcome?,
+        };
+        // No session can start while the gate is held, but a member can come to be required.
+        let has_it = |session: &Arc<Session>| labelled.iter().any(|it| Arc::ptr_eq(it, session));
+        if !self.required()?.iter().all(has_it) || self.group.state.lock().has_eligible() {
+            return Err(Error::Again);
+        }
+        match steps {
+            [.., Action::Sync(_)] | [.., Action::Sync(_), Action::SetChangeNumber(_)] => {
+                component.uncommitted.lock().note_commit(writes);
+                component.note_committed(version);
+            }
+            [.., Action::Write(write)] if !labelled.is_empty() => {
+                let range = write.offset..write.offset + write.data.len() as u64;
+                component.uncommitted.lock().note_write(range);
+            }
+            _ => {}
         }
         self.confirm()
     }
 
+    /// Gives the members that took the version with the steps.
     async fn apply_with(
         &self,
         replicas: &[Replica],
         component: &Arc<Component>,
         steps: &[Action],
-    ) -> Result<()> {
-        let (name, summary) = (component.key.name, component.summary());
-        let removes = steps.first() == Some(&REMOVE);
-        if !removes && !self.is_compared(name)? {
-            return Err(Error::Again);
-        }
-        let forward = async |replica: &Replica| {
-            // A member that is catching up may not have got to this component yet.
-            let creates = summary.exists && !removes && !replica.session.is_compared(name);
-            if creates {
-                let steps = [&[Action::Create(summary.change_number)], steps].concat();
-                return replica.session.apply(name, &steps, false).await;
-            }
-            let keep_reserve = replica.is_required && grows(steps);
-            replica.session.apply(name, steps, keep_reserve).await
-        };
+        version: Version,
+    ) -> Result<Vec<Arc<Session>>> {
+        let forward = |replica| self.forward(replica, component, steps, version);
         // A member that may refuse is asked first, while there is nothing to take back.
         let goes_first = |it: &&Replica| it.is_required && it.session.is_tight() && grows(steps);
         let (first, rest): (Vec<_>, Vec<_>) = replicas.iter().partition(goes_first);
-        let mut outcome = Ok(());
-        for (index, replica) in first.into_iter().enumerate() {
-            outcome = outcome.and(match forward(replica).await {
-                Err(Error::NoRoom) if index == 0 => return Err(Error::NoRoom),
-                result => result,
+        let mut answers = Vec::new();
+        for replica in first {
+            answers.push(match forward(replica).await {
+                Err(Error::NoRoom) if answers.is_empty() => return Err(Error::NoRoom),
+                answer => answer,
             });
         }
-        if outcome.is_ok() {
-            let remote = join_all(rest.iter().map(|it| forward(it)));
-            let (remote, local) = join(remote, component.apply(steps)).await;
-            // Whether a member whose session has ended matters is judged below.
-            let refusals = (remote.into_iter()).filter(|it| !matches!(it, Err(Error::Again)));
-            outcome = refusals.fold(local, Result::and);
+        let mut local = Ok(());
+        if answers.iter().all(Result::is_ok) {
+            // Each member's steps are settled before any copy changes.
+            let remote = join_all(rest.into_iter().map(forward));
+            let (remote, here) = join(remote, component.apply(steps, Some(version))).await;
+            answers.extend(remote);
+            local = here;
+        } else {
+            // No other copy may be newer than this one.
+            component.note_version(version);
+            let name = component.key.name;
+            (replicas.iter().filter(|_| answers.iter().any(is_again)))
+                .for_each(|it| it.session.doubt(name));
         }
-        outcome = outcome.map_err(|error| match error {
-            Error::NoRoom => Error::Full,
-            // The leader is about to give the group to a copy whose disk works.
-            Error::Disk(_) if replicas.iter().any(|it| it.is_required) => Error::Again,
-            error => error,
-        });
-        if !matches!(outcome, Ok(()) | Err(Error::Full | Error::TooBig)) {
+        if !matches!(local, Ok(()) | Err(Error::Full | Error::TooBig)) {
             replicas.iter().for_each(|replica| replica.session.end());
         }
-        // No session can start while the gate is held, so any that is open now got the steps.
-        outcome.and_then(|()| self.replicas().map(drop))
+        // A refusal comes before the need to try again, since the copies must then be evened out.
+        answers.sort_by_key(is_again);
+        let labelled: Result<Vec<_>> = local.and_then(|()| answers.into_iter().collect());
+        match labelled {
+            Ok(labelled) => Ok(labelled.into_iter().flatten().collect()),
+            Err(Error::NoRoom) => Err(Error::Full),
+            Err(error) => Err(error),
+        }
     }
+
+    /// Has one member do `steps`, and gives its session if it took the version too. If that fails,
+    /// the member may have the version without the change, so the change needs another.
+    fn forward<'b>(
+        &self,
+        Replica {
+            session,
+            is_required,
+            ..
+        }: &'b Replica,
+        component: &Component,
+        steps: &'b [Action],
+        version: Version,
+    ) -> impl Future<Output = Result<Option<Arc<Session>>>> + use<'b> {
+        let (name, glance, is_required) = (component.key.name, component.glance(), *is_required);
+        let is_equal = is_required || session.is_compared(name);
+        let is_new = steps.first() == Some(&REMOVE) || !glance.summary.exists;
+        async move {
+            let label = Label {
+                versions: Some((version, glance.floor)),
+                keep_reserve: is_required && grows(steps),
+            };
+            if is_equal {
+                return (session.apply(name, steps, label).await).map(|()| Some(session.clone()));
+            }
+            if is_new {
+                session
+                    .apply(name, &[&[REMOVE], steps].concat(), label)
+                    .await?;
+                session.note_compared(name);
+                return Ok(Some(session.clone()));
+            }
+            // A member that is catching up may not have got to this component yet. Whether it takes
+            // the steps or not, a comparison follows, and only that gives it a version.
+            session.doubt(name);
+            let steps = [&[Action::Create(glance.summary.change_number)], steps].concat();
+            let _ = session.apply(name, &steps, Label::default()).await;
+            session.doubt(name);
+            Ok(None)
+        }
+    }
+}
+
+fn is_again<T>(answer: &Result<T>) -> bool {
+    matches!(answer, Err(Error::Again))
 }
 
 fn grows(steps: &[Action]) -> bool {

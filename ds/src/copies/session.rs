@@ -3,7 +3,10 @@
 use std::{
     collections::BTreeSet,
     ops::Range,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -19,10 +22,13 @@ use weft_proto::control::{
         Summary, SumsReply, SumsRequest, copies_client::CopiesClient, step::Action,
     },
 };
+use weft_proto::id::Version;
 
+use super::backlog::Backlog;
 use crate::{
     disk::Name,
     error::{Error, Result},
+    store::Store,
 };
 
 /// How long a member whose heartbeats and connection are fine may take over a call. It allows for
@@ -39,18 +45,37 @@ pub(super) struct Session {
     ended: CancellationToken,
     tight: AtomicBool,
     progress: Mutex<Progress>,
+    /// What it names is not equal, whatever `progress` says.
+    pub backlog: Arc<Backlog>,
+    store: Arc<Store>,
+}
+
+/// What goes with steps besides. A repair has none of it.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Label {
+    /// The version that the steps make, and the least that the copy must have before them.
+    pub versions: Option<(Version, Version)>,
+    /// A lack of room is an answer.
+    pub keep_reserve: bool,
 }
 
 /// Which components are known to be equal on both sides.
 #[derive(Default)]
 struct Progress {
+    /// The backlog names all that the member is known to lack.
+    is_surveyed: bool,
     all: bool,
     up_to: Option<Name>,
     ahead: BTreeSet<Name>,
 }
 
 impl Session {
-    pub async fn open(channel: Channel, request: OpenRequest) -> Result<Self> {
+    pub async fn open(
+        channel: Channel,
+        request: OpenRequest,
+        backlog: Arc<Backlog>,
+        store: Arc<Store>,
+    ) -> Result<Self> {
         let mut client = CopiesClient::new(channel);
         let reply = timeout(OPEN_PATIENCE, client.open(request)).await;
         let reply = reply.map_err(|_| Error::Again)??.into_inner();
@@ -63,6 +88,8 @@ impl Session {
             ended: CancellationToken::new(),
             tight: AtomicBool::new(reply.tight),
             progress: Mutex::default(),
+            backlog,
+            store,
         })
     }
 
@@ -85,15 +112,43 @@ impl Session {
 
     pub fn is_compared(&self, name: Name) -> bool {
         let progress = self.progress.lock();
-        progress.all || Some(name) <= progress.up_to || progress.ahead.contains(&name)
+        (progress.all || Some(name) <= progress.up_to || progress.ahead.contains(&name))
+            && !self.backlog.contains(name)
     }
 
-    pub fn is_all_compared(&self) -> bool {
-        self.progress.lock().all
+    /// Whether the member has every committed byte, as far as is known.
+    pub fn is_level(&self) -> bool {
+        self.progress.lock().is_surveyed && self.backlog.is_empty() && !self.has_ended()
+    }
+
+    /// Where the walk over the group has come to. `None` once it is over.
+    pub fn walked_to(&self) -> Option<Option<Name>> {
+        let progress = self.progress.lock();
+        (!progress.all).then_some(progress.up_to)
+    }
+
+    /// Has a component compared again, soon and before it is next used.
+    pub fn doubt(&self, name: Name) {
+        if !self.backlog.insert(name) {
+            self.end();
+        }
+    }
+
+    pub fn note_surveyed(&self) {
+        self.progress.lock().is_surveyed = true;
     }
 
     pub fn note_compared(&self, name: Name) {
-        let ahead = &mut self.progress.lock().ahead;
+        let mut progress = self.progress.lock();
+        // The backlog is the next session's by now.
+        if self.has_ended() {
+            return;
+        }
+        self.backlog.remove(name);
+        if progress.all || Some(name) <= progress.up_to {
+            return;
+        }
+        let ahead = &mut progress.ahead;
         if ahead.len() >= COMPARED_MAX {
             ahead.pop_last();
         }
@@ -108,6 +163,7 @@ impl Session {
 
     pub fn note_all_compared(&self) {
         *self.progress.lock() = Progress {
+            is_surveyed: true,
             all: true,
             ..Progress::default()
         };
@@ -135,8 +191,8 @@ impl Session {
         Err(Error::Again)
     }
 
-    /// With `keep_reserve`, a lack of room is an answer.
-    pub async fn apply(&self, name: Name, steps: &[Action], keep_reserve: bool) -> Result<()> {
+    pub async fn apply(&self, name: Name, steps: &[Action], label: Label) -> Result<()> {
+        let keep_reserve = label.keep_reserve;
         let step = |action: &Action| Step {
             action: Some(action.clone()),
         };
@@ -145,6 +201,9 @@ impl Session {
             name: Some(name.into()),
             steps: steps.iter().map(step).collect(),
             keep_reserve,
+            format: self.store.format().number(),
+            version: label.versions.map(|(version, _)| version.into()),
+            floor: label.versions.map(|(_, floor)| floor.into()),
         };
         let is_answer =
             |error: &Error| keep_reserve && matches!(error, Error::Full | Error::TooBig);
@@ -152,6 +211,12 @@ impl Session {
             .call(self.client.clone().apply(request), is_answer)
             .await?;
         self.tight.store(reply.tight, Relaxed);
+        if reply.stale || reply.suspect {
+            self.doubt(name);
+        }
+        if reply.stale {
+            return Err(Error::Again);
+        }
         (!reply.no_room).then_some(()).ok_or(Error::NoRoom)
     }
 

@@ -48,6 +48,8 @@ impl Mappings {
         // SAFETY: The file changes, and may shrink, under the mapping. No Rust code reads the
         // bytes, so none can see that: a slice serves only as an address for a system call.
         let mapping = Arc::new(unsafe { options.map(file) }?);
+        // A fault must not read in the pages around it, which nobody would check.
+        mapping.advise(Advice::Random)?;
         if mappings.len() == MAPPINGS_PER_FILE {
             mappings.pop_front();
         }
@@ -81,14 +83,6 @@ impl Loan {
         // for each of its pages. The call does not touch the pages.
         let result = unsafe { libc::mincore(address.cast(), length, flags.as_mut_ptr()) };
         result == 0 && flags.iter().all(|flag| flag & 1 == 1)
-    }
-
-    /// Reads the pages in, and starts on as many again. Fails where touching them would fault.
-    pub fn populate(&self) -> io::Result<()> {
-        let Range { start, end } = self.range;
-        let ahead = (2 * (end - start)).min(self.mapping.len() - start);
-        self.mapping.advise_range(Advice::WillNeed, start, ahead)?;
-        (self.mapping).advise_range(Advice::PopulateRead, start, end - start)
     }
 
     pub fn into_bytes(self) -> Bytes {

@@ -4,10 +4,10 @@ mod map;
 mod memory;
 mod real;
 
-use std::{io, ops::Range, sync::Arc};
+use std::{fmt, io, ops::Range, sync::Arc};
 
 use bytes::Bytes;
-pub use memory::MemoryDisk;
+pub use memory::{Blocks, Damage, MemoryDisk, Part, Snapshot};
 pub(crate) use real::{PULSE, RealDisk};
 use weft_proto::{
     control::v1::{ComponentName, DiskSpace, ReplicaGroup},
@@ -42,6 +42,14 @@ pub(crate) struct Key {
     pub name: Name,
 }
 
+/// The file's path in the server's directory.
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { group, name } = self;
+        write!(f, "groups/{group}/{}.{}", name.file, name.stripe)
+    }
+}
+
 /// Who this data server is, and what it holds.
 #[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct Manifest {
@@ -73,6 +81,8 @@ pub(crate) trait Disk: Send + Sync {
     fn create(&self, key: Key) -> io::Result<Arc<dyn File>>;
     /// Succeeds if there is no such file.
     fn remove(&self, key: Key) -> io::Result<()>;
+    /// Moves a file out of its group, to where only an operator looks.
+    fn set_aside(&self, key: Key) -> io::Result<()>;
     /// Makes the group's removals durable.
     fn sync_group(&self, group: GroupId) -> io::Result<()>;
     /// Tidies up after a group that has no file left.
@@ -91,18 +101,24 @@ pub(crate) struct Stat {
     pub allocated_bytes: u64,
     /// It still has its name.
     pub is_linked: bool,
+    /// Moves whenever any program changes the file.
+    pub change_time: i128,
 }
 
+/// No call brings more of a file into memory than it names, so the caller knows what to check.
 pub(crate) trait File: Send + Sync {
     /// Does not wait.
     fn stat(&self) -> io::Result<Stat>;
     /// Fills `buffer`, with zeros past the end.
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
-    /// Reads at most 1 MiB, for a socket. If more than [`COPY_BYTES_MAX`] come back, only the
-    /// kernel may look at them: they may be a mapping, which can fault.
-    fn lend(&self, offset: u64, length: usize) -> io::Result<Bytes>;
-    /// Like [`Self::lend`], but gives nothing rather than wait.
+    /// Gives at most 1 MiB for a socket, or nothing rather than wait; it may then have begun to read
+    /// them in. If more than [`COPY_BYTES_MAX`] come back, only the kernel may look at them: they
+    /// may be a mapping, which can fault.
     fn lend_cached(&self, offset: u64, length: usize) -> Option<Bytes>;
+    /// Whether at most 1 MiB are all in memory. Does not wait.
+    fn is_cached(&self, offset: u64, length: usize) -> bool;
+    /// Starts to read a range in.
+    fn prefetch(&self, range: Range<u64>);
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()>;
     fn set_length(&self, length: u64) -> io::Result<()>;
     /// Makes a range read as zeros. This and `allocate` keep the length.

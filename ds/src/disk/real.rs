@@ -28,6 +28,7 @@ use super::{
     COPY_BYTES_MAX, Disk, File, Key, Manifest, Name, Stat, map::Mappings, read_copy, zeros,
 };
 
+const SET_ASIDE: &str = "damaged";
 pub(crate) const PULSE: &str = "pulse";
 const PULSE_BYTES_MAX: u64 = 4096;
 /// With four mappings each, this stays well under the kernel's default limit of 65,530.
@@ -87,6 +88,8 @@ impl RealDisk {
             }
             other => other?,
         };
+        // The kernel's own read-ahead would bring in blocks that nobody checks.
+        rustix::fs::fadvise(&file, 0, None, Advice::Random)?;
         Ok(Arc::new(RealFile {
             file,
             mappings: Mappings::default(),
@@ -190,6 +193,13 @@ impl Disk for RealDisk {
         found(fs::remove_file(self.path(key))).map(drop)
     }
 
+    fn set_aside(&self, key: Key) -> io::Result<()> {
+        let (Key { group, name }, aside) = (key, self.dir.path().join(SET_ASIDE));
+        fs::create_dir_all(&aside)?;
+        let aside = aside.join(format!("{group}.{}.{}", name.file, name.stripe));
+        found(fs::rename(self.path(key), aside)).map(drop)
+    }
+
     fn sync_group(&self, group: GroupId) -> io::Result<()> {
         found(fs::File::open(self.group_path(group)))?.map_or(Ok(()), |it| it.sync_all())
     }
@@ -253,6 +263,7 @@ impl File for RealFile {
             length: stat.len(),
             allocated_bytes: stat.blocks() * 512,
             is_linked: stat.nlink() > 0,
+            change_time: i128::from(stat.ctime()) * 1_000_000_000 + i128::from(stat.ctime_nsec()),
         })
     }
 
@@ -269,20 +280,6 @@ impl File for RealFile {
         Ok(())
     }
 
-    fn lend(&self, offset: u64, length: usize) -> io::Result<Bytes> {
-        if length > COPY_BYTES_MAX {
-            if (self.next_data(offset)?).is_none_or(|data| data >= offset + length as u64) {
-                return Ok(zeros(length));
-            }
-            let loan = self.mappings.loan(&self.file, offset, length);
-            if let Some(loan) = loan.ok().filter(|loan| loan.populate().is_ok()) {
-                return Ok(loan.into_bytes());
-            }
-        }
-        // Where a mapping fails, a plain read names the cause.
-        read_copy(self, offset, length)
-    }
-
     fn lend_cached(&self, offset: u64, length: usize) -> Option<Bytes> {
         if length <= COPY_BYTES_MAX {
             let mut buffer = vec![0; length];
@@ -297,6 +294,16 @@ impl File for RealFile {
             true if length > COPY_BYTES_MAX => Some(loan.into_bytes()),
             true => read_copy(self, offset, length).ok(),
             false => None,
+        }
+    }
+
+    fn is_cached(&self, offset: u64, length: usize) -> bool {
+        (self.mappings.loan(&self.file, offset, length)).is_ok_and(|loan| loan.is_resident())
+    }
+
+    fn prefetch(&self, range: Range<u64>) {
+        if let length @ Some(_) = NonZeroU64::new(range.end.saturating_sub(range.start)) {
+            let _ = rustix::fs::fadvise(&self.file, range.start, length, Advice::WillNeed);
         }
     }
 
@@ -392,7 +399,7 @@ mod tests {
         let file = disk.create(Key { group, name }).unwrap();
         assert_eq!(disk.list(group).unwrap(), [name]);
         file.write(0, &[1; LENGTH]).unwrap();
-        let lent = file.lend(0, LENGTH).unwrap();
+        let lent = file.lend_cached(0, LENGTH).unwrap();
         file.write(0, &[2; LENGTH]).unwrap();
 
         let ((mut sender, mut receiver), mut received) = (UnixStream::pair().unwrap(), [0; LENGTH]);

@@ -15,14 +15,15 @@ pub(super) const SUM_BYTES: u64 = 8;
 /// The longest component, which leaves room in a file offset for the tables.
 pub(super) const LENGTH_MAX: u64 = 1 << 62;
 
-const FIRST_DATA: u64 = 3 * BLOCK;
-const SEGMENT: u64 = 1 << 30;
+pub(super) const FIRST_DATA: u64 = 3 * BLOCK;
+pub(super) const SEGMENT: u64 = 1 << 30;
 /// Where the second segment starts. This and the next keep large writes aligned.
 const SECOND_TABLE: u64 = 8 << 20;
 const TABLE_ROOM: u64 = 4 << 20;
+const TABLE_BYTES: u64 = SEGMENT / BLOCK * SUM_BYTES;
 
 const _: () = assert!(HEADER_BYTES as u64 + WINDOW / BLOCK * SUM_BYTES <= FIRST_DATA);
-const _: () = assert!(SEGMENT / BLOCK * SUM_BYTES <= TABLE_ROOM);
+const _: () = assert!(TABLE_BYTES + SEGMENT / WINDOW * SUM_BYTES <= TABLE_ROOM);
 
 pub(super) struct Segment {
     /// The component's offsets that it holds.
@@ -55,9 +56,15 @@ pub(crate) fn place(offset: u64) -> u64 {
 }
 
 /// Where the checksum of the block at `offset` is in the file.
-pub(super) fn sum_place(offset: u64) -> u64 {
+pub(crate) fn sum_place(offset: u64) -> u64 {
     let segment = segment(offset);
     segment.table + (offset - segment.range.start) / BLOCK * SUM_BYTES
+}
+
+/// Where the digests of the windows in the [`SEGMENT`] bytes from `start` are. The first segment
+/// has no room for its one, which lies with those of the second.
+pub(super) fn index_place(start: u64) -> u64 {
+    segment(start.max(WINDOW)).table + TABLE_BYTES
 }
 
 /// The length of the file of a component of this length.
@@ -89,6 +96,11 @@ pub(crate) fn blocks(range: Range<u64>) -> Range<u64> {
     range.start - range.start % BLOCK..end.unwrap_or(u64::MAX)
 }
 
+/// The last window of a component of this length.
+pub(super) fn last_window(length: u64) -> Range<u64> {
+    window(length.saturating_sub(1))
+}
+
 /// The window that holds `offset`.
 pub(crate) fn window(offset: u64) -> Range<u64> {
     let start = offset - offset % WINDOW;
@@ -115,5 +127,6 @@ mod tests {
         let offsets = [0, WINDOW, SEGMENT];
         assert_eq!(offsets.map(place), [12 << 10, 12 << 20, 1040 << 20]);
         assert_eq!(offsets.map(sum_place), [512, 8 << 20, 1036 << 20]);
+        assert_eq!([0, SEGMENT].map(index_place), [10 << 20, 1038 << 20]);
     }
 }

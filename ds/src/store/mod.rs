@@ -1,17 +1,28 @@
 //! The components on one disk: a bounded cache of open ones, and the housekeeping for them.
 //!
+//! Read `component` first. Nothing that comes off the disk is believed until it is checked: the
+//! `header` names its owner and vouches for the `index`, that for the checksums (`sums`), and they
+//! for the data (`read`). `load` and `seal` are where that chain is read and written.
+//!
 //! A component is closed only once it is synced, so that a failure to write it back is seen.
 
+mod checked;
 mod component;
 mod header;
+mod index;
 pub(crate) mod layout;
+mod load;
 mod ranges;
+mod read;
+mod seal;
+mod steps;
 mod sums;
 #[cfg(test)]
 mod tests;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    fmt::Display,
     io,
     pin::pin,
     sync::{
@@ -22,7 +33,9 @@ use std::{
 };
 
 pub(crate) use component::{Component, WHOLE};
+pub(crate) use header::{FIRST_VERSION, is_sealed};
 use parking_lot::Mutex;
+pub(crate) use ranges::RangeSet;
 use rustix::io::Errno;
 pub(crate) use sums::BAD;
 use tokio::{
@@ -44,11 +57,14 @@ const SEAL_SECONDS: u64 = 2;
 const HASH_SECONDS: u64 = 5;
 /// One that nobody uses is closed after this long.
 const CLOSE_SECONDS: u64 = 30;
+/// One that the disk failed to store is left alone this long, since each failure is a new incarnation.
+const RETRY_SECONDS: u64 = 30;
 /// Measuring the groups takes at most one part in this many of one thread's time.
 const MEASURE_DUTY: u32 = 50;
 const MEASURE_PAUSE_MAX: Duration = Duration::from_secs(3600);
 /// With less room than this, a member is asked before its primary writes.
 const TIGHT_BYTES: u64 = 1 << 30;
+const TIGHT_INODES: u64 = 4096;
 
 /// What the components share.
 pub(crate) struct Volume {
@@ -63,6 +79,7 @@ pub(crate) struct Volume {
     on_fault: Arc<Notify>,
     /// An estimate, lowered by writes between looks at the disk.
     available_bytes: AtomicU64,
+    available_inodes: AtomicU64,
     /// Groups whose size may have changed since they were measured.
     changed_groups: Mutex<BTreeSet<GroupId>>,
     /// Why the manifest on disk is out of date, if it is.
@@ -100,11 +117,21 @@ impl Volume {
         self.faults.load(Relaxed)
     }
 
-    fn fault(&self, Key { group, name }: Key, error: &io::Error) {
+    fn fault(&self, key: Key, error: &io::Error) {
         self.faults.fetch_add(1, Relaxed);
         self.on_fault.notify_one();
-        let Name { file, stripe } = name;
-        tracing::error!("cannot store groups/{group}/{file}.{stripe}: {error}; check the disk");
+        tracing::error!("cannot store {key}: {error}; check the disk");
+    }
+
+    /// One bad sector is no reason to give up the whole disk, so this is not a fault.
+    fn note_read_error(&self, key: Key, error: &dyn Display) {
+        self.tally.read_errors.fetch_add(1, Relaxed);
+        tracing::error!("cannot read {key}: {error}; check the disk");
+    }
+
+    fn note_mismatch(&self, key: Key, what: impl Display) {
+        self.tally.mismatches.fetch_add(1, Relaxed);
+        tracing::warn!("found damage in {key}: {what}; check the disk");
     }
 
     fn require_manifest(&self) -> io::Result<()> {
@@ -122,16 +149,31 @@ impl Volume {
         let reserve = (space.total_bytes / 50).clamp(least, 1 << 30);
         space.available_bytes = space.available_bytes.saturating_sub(reserve);
         self.available_bytes.store(space.available_bytes, Relaxed);
+        let reserve = (space.total_inodes / 50).clamp(16, 1024);
+        space.available_inodes = space.available_inodes.saturating_sub(reserve);
+        let inodes = match space.total_inodes {
+            0 => u64::MAX,
+            _ => space.available_inodes,
+        };
+        self.available_inodes.store(inodes, Relaxed);
         Some(space)
     }
 
     fn is_tight(&self) -> bool {
         self.available_bytes.load(Relaxed) < TIGHT_BYTES
+            || self.available_inodes.load(Relaxed) < TIGHT_INODES
     }
 
     fn take_room(&self, bytes: u64) -> bool {
-        let take =
-            || (self.available_bytes).fetch_update(Relaxed, Relaxed, |it| it.checked_sub(bytes));
+        self.take(&self.available_bytes, bytes)
+    }
+
+    fn take_inode(&self) -> bool {
+        self.take(&self.available_inodes, 1)
+    }
+
+    fn take(&self, available: &AtomicU64, count: u64) -> bool {
+        let take = || available.fetch_update(Relaxed, Relaxed, |it| it.checked_sub(count));
         take().is_ok() || self.space().is_none() || take().is_ok()
     }
 }
@@ -158,6 +200,7 @@ impl Store {
                 faults: AtomicU64::new(0),
                 on_fault,
                 available_bytes: AtomicU64::new(0),
+                available_inodes: AtomicU64::new(0),
                 changed_groups: Mutex::default(),
                 manifest_failure: Mutex::default(),
             }),
@@ -268,6 +311,8 @@ impl Store {
         if !component.loaded.initialized() {
             let load = || component.blocking(Component::load);
             component.loaded.get_or_try_init(load).await?;
+        } else if component.is_due_a_look() && component.was_tampered_with() {
+            Box::pin(component.load_again()).await?;
         }
         Ok(component)
     }
@@ -330,10 +375,18 @@ impl Store {
             let is_absent = !component.summary().exists;
             let closes =
                 excess > 0 || unused >= CLOSE_SECONDS || is_absent && unused >= SEAL_SECONDS;
-            if let Err(error) = self.settle(&component, closes) {
-                tracing::debug!(?key, "cannot seal a component: {error}");
+            if self.volume.seconds() < component.state.lock().retry_at {
+                continue;
             }
-            if closes && component.sync().is_ok() && self.evict(&component) {
+            let faults = self.faults();
+            if let Err(error) = self.settle(&component, closes) {
+                tracing::debug!("cannot seal {key}: {error}");
+            }
+            let is_closable = closes && component.sync().is_ok();
+            if faults != self.faults() {
+                component.state.lock().retry_at = self.volume.seconds() + RETRY_SECONDS;
+            }
+            if is_closable && self.evict(&component) {
                 excess = excess.saturating_sub(1);
                 self.thinned.notify_waiters();
             }
@@ -342,7 +395,7 @@ impl Store {
 
     fn settle(&self, component: &Component, closes: bool) -> Result<()> {
         let (now, state) = (self.volume.seconds(), component.state.lock());
-        if state.damaged || !state.unsealed && state.synced == state.changes {
+        if state.damaged || !state.wants_sealing(self.format()) && state.synced == state.changes {
             return Ok(());
         }
         let idle = now.saturating_sub(state.changed_at);
@@ -351,6 +404,10 @@ impl Store {
             || idle > 0 && state.synced == state.changes
             || now >= state.hashed_at + HASH_SECONDS;
         drop(state);
+        // What another program wrote must not be sealed in, or hidden by this server's own writes.
+        if hashes && component.was_tampered_with() {
+            return Ok(());
+        }
         if hashes {
             // This thread alone closes components, so one large file must not keep it from that.
             let until = self.volume.env.uptime() + TICK;
@@ -360,10 +417,12 @@ impl Store {
             self.volume.note_group(component.key.group);
         }
         if seals {
-            component.seal().and_then(|()| component.sync())
-        } else {
-            Ok(())
+            component.seal().and_then(|()| component.sync())?;
         }
+        if hashes {
+            component.note_change_time();
+        }
+        Ok(())
     }
 
     /// Takes a component out of the cache, if only the cache and the caller hold it.

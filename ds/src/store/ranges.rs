@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 /// Disjoint ranges that do not touch, as start and end.
 #[derive(Default)]
-pub(super) struct RangeSet(BTreeMap<u64, u64>);
+pub(crate) struct RangeSet(BTreeMap<u64, u64>);
 
 impl RangeSet {
     pub fn is_empty(&self) -> bool {
@@ -32,6 +32,9 @@ impl RangeSet {
     }
 
     pub fn remove(&mut self, Range { start, end }: Range<u64>) {
+        if start >= end {
+            return;
+        }
         while let Some((&from, &to)) = self.0.range(..end).next_back().filter(|it| *it.1 > start) {
             self.0.remove(&from);
             self.0.extend((to > end).then_some((end, to)));
@@ -49,7 +52,16 @@ impl RangeSet {
     }
 
     pub fn contains(&self, offset: u64) -> bool {
-        self.within(offset..offset + 1).next().is_some()
+        self.overlaps(offset..offset + 1)
+    }
+
+    pub fn overlaps(&self, range: Range<u64>) -> bool {
+        self.within(range).next().is_some()
+    }
+
+    /// The first offset in the set from `offset` on.
+    pub fn next(&self, offset: u64) -> Option<u64> {
+        Some(self.within(offset..u64::MAX).next()?.start)
     }
 }
 

@@ -9,7 +9,10 @@ use weft_proto::{
 };
 
 use super::{layout::WINDOW, *};
-use crate::{disk::MemoryDisk, stripe::SYNC};
+use crate::{
+    disk::{Damage, MemoryDisk, Part},
+    stripe::SYNC,
+};
 
 const KEY: Key = Key {
     group: GroupId(1),
@@ -29,8 +32,10 @@ impl Process {
     async fn start(disk: &MemoryDisk) -> Self {
         let env = System::env(None);
         let store = Store::start(&env, disk.attach(), Arc::default());
+        store.raise_format(Format::NEWEST).await.unwrap();
         env.stop();
         let component = store.get(KEY).await.unwrap();
+        component.end_doubt();
         Self { store, component }
     }
 
@@ -45,13 +50,18 @@ impl Process {
     }
 
     async fn run(&self, steps: &[Action]) {
-        self.component.apply(steps).await.unwrap();
+        self.component
+            .apply(steps, Some(FIRST_VERSION))
+            .await
+            .unwrap();
     }
 
     /// Writes blocks stably, all before the first sync can begin.
     async fn write_together(&self, blocks: std::ops::Range<u64>) -> Vec<Result<()>> {
         let writes: Vec<_> = blocks.map(|it| [write(it * 4096, 2, 4096), SYNC]).collect();
-        let mut results = pin!(join_all(writes.iter().map(|it| self.component.apply(it))));
+        let mut results = pin!(join_all(
+            writes.iter().map(|it| self.component.apply(it, None))
+        ));
         let turn = self.component.sync_queue.lock().await;
         assert!(futures_util::poll!(&mut results).is_pending());
         drop(turn);
@@ -85,7 +95,13 @@ fn write(offset: u64, byte: u8, length: usize) -> Action {
 }
 
 fn content(disk: &MemoryDisk) -> Vec<u8> {
-    disk.components().into_values().next().unwrap_or_default()
+    let blocks = disk.components().into_values().next().unwrap_or_default();
+    let mut bytes = vec![0; blocks.length.next_multiple_of(4096) as usize];
+    for (offset, block) in blocks.data {
+        bytes[offset as usize..][..4096].copy_from_slice(&*block);
+    }
+    bytes.truncate(blocks.length as usize);
+    bytes
 }
 
 /// Changes a component at random, and gives the range that may have changed.
@@ -206,7 +222,7 @@ async fn a_change_number_outlives_a_failed_sync() {
     let process = Process::sealed(&disk, 4096).await;
     process.run(&[Action::SetChangeNumber(7)]).await;
     disk.fail_syncs(1);
-    process.component.apply(&[SYNC]).await.unwrap_err();
+    process.component.apply(&[SYNC], None).await.unwrap_err();
     process.run(&[write(4096, 2, 10), SYNC]).await;
     disk.crash(0);
     assert_eq!(
@@ -224,7 +240,7 @@ async fn a_manifest_that_found_no_room_stops_writes_but_not_cuts_and_is_no_fault
     let process = Process::sealed(&MemoryDisk::default(), 8192).await;
     *process.store.volume.manifest_failure.lock() = Some(Errno::NOSPC);
     let overwrite = [write(0, 2, 4096)];
-    let refusal = process.component.apply(&overwrite).await;
+    let refusal = process.component.apply(&overwrite, None).await;
     assert!(matches!(refusal, Err(Error::Full)));
     process.run(&[Action::SetLength(4096), SYNC]).await;
     assert_eq!(process.store.faults(), 0);
@@ -243,7 +259,7 @@ async fn a_full_disk_refuses_growth_but_not_overwrites_or_cuts() {
         Err(Error::NoRoom)
     ));
     assert!(matches!(
-        process.component.apply(&growth).await,
+        process.component.apply(&growth, None).await,
         Err(Error::Full)
     ));
     process.component.check_room(&overwrite).unwrap();
@@ -257,7 +273,7 @@ async fn a_full_disk_refuses_growth_but_not_overwrites_or_cuts() {
 async fn damage_is_not_hidden_by_a_write_next_to_it() {
     let disk = MemoryDisk::default();
     let process = Process::sealed(&disk, 3 * 4096).await;
-    disk.flip(KEY.name.file, 0, 5000);
+    disk.damage(KEY.name.file, 0, Part::Data(5000), Damage::Flip);
     assert!(matches!(
         process.component.fetch(4096..8192).await,
         Err(Error::Damaged)
@@ -283,7 +299,7 @@ async fn a_terabyte_of_hole_is_sealed_and_checked_without_being_read() {
     let far = (1 << 40) + WINDOW - 2;
     process.run(&[write(far, 7, 4)]).await;
     process.seal();
-    disk.flip(KEY.name.file, 0, far + 3);
+    disk.damage(KEY.name.file, 0, Part::Data(far + 3), Damage::Flip);
     assert_eq!(process.bad_blocks().await, [(far + 3) / layout::BLOCK]);
     let component = &process.component;
     assert_eq!(
@@ -322,7 +338,7 @@ async fn the_cache_stays_bounded_and_syncs_what_it_closes() {
         };
         let _guard = component.lock(WHOLE).await;
         component
-            .apply(&[Action::Create(0), write(0, 1, 1)])
+            .apply(&[Action::Create(0), write(0, 1, 1)], None)
             .await
             .unwrap();
         assert!(store.open.lock().len() <= limit);
@@ -342,7 +358,13 @@ async fn a_size_that_was_forgotten_is_unknown_until_it_is_measured_again() {
     };
     assert_eq!(measured().await, 0);
     let steps = [Action::Create(0), write(0, 1, 1 << 20), SYNC];
-    store.get(KEY).await.unwrap().apply(&steps).await.unwrap();
+    store
+        .get(KEY)
+        .await
+        .unwrap()
+        .apply(&steps, None)
+        .await
+        .unwrap();
     store.forget_size(KEY.group);
     assert_eq!(store.used_bytes(KEY.group), None);
     assert!(measured().await >= 1 << 20);

@@ -11,6 +11,7 @@ enum Fault {
     Blackout,
     SyncFailure,
     FullDisk,
+    /// The slowest counts as hung.
     SlowDisk,
     Pause,
     /// From the metadata servers, while clients and its peers still reach it.
@@ -76,7 +77,7 @@ pub fn strike(site: &Site) {
             victim.disk.set_capacity(world.pick(0..=100_000));
         }
         Fault::SlowDisk => {
-            let delay = *world.choose(&[30, 300, 3000]);
+            let delay = *world.choose(&[30, 300, 3000, 12_000]);
             victim.machine().inspect(|it| it.set_disk_delay(delay));
         }
         Fault::Pause => drop(victim.machine().inspect(|it| it.set_paused(true))),

@@ -12,6 +12,7 @@ use std::{
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use tonic::{Code, Status, Streaming};
+use weft_ds::sim::{Blocks, Damage, Part};
 use weft_mds::sim::Seeds;
 use weft_proto::{
     control::{
@@ -23,6 +24,7 @@ use weft_proto::{
         },
     },
     env::Env,
+    id::FileId,
 };
 
 use super::model::Model;
@@ -39,6 +41,9 @@ const FIRST_DS: u8 = 20;
 const PROGRESS_WAIT: Duration = Duration::from_secs(120);
 const ADMIN_PATIENCE: Duration = Duration::from_secs(30);
 
+/// A file and a stripe index.
+pub type Name = (FileId, u32);
+
 pub struct Site {
     pub world: Arc<World>,
     pub model: Arc<Model>,
@@ -46,7 +51,9 @@ pub struct Site {
     /// The data servers that should run.
     members: Mutex<Vec<Arc<Ds>>>,
     spare: Arc<Ds>,
-    copies: usize,
+    pub copies: usize,
+    /// The stripe units at whose ends the users work.
+    pub edges: [u64; 3],
     leaders: Leaders,
     had_disk_fault: AtomicBool,
 }
@@ -69,6 +76,8 @@ impl Site {
             members: Mutex::new((0..count).map(ds).collect()),
             spare: ds(count),
             copies,
+            // A far one makes components that have an index, and are served while they are compared.
+            edges: [1, 2, *world.choose(&[3, 3, 500])],
             leaders: Leaders::new(env, &peers),
             had_disk_fault: AtomicBool::new(false),
         })
@@ -85,6 +94,11 @@ impl Site {
 
     pub fn note_disk_fault(&self) {
         self.had_disk_fault.store(true, Relaxed);
+    }
+
+    /// From now on no request may fail.
+    pub fn forget_disk_faults(&self) {
+        self.had_disk_fault.store(false, Relaxed);
     }
 
     pub fn had_disk_fault(&self) -> bool {
@@ -230,55 +244,68 @@ impl Site {
         ds.kill();
     }
 
-    /// Checks that the copies are all there and equal, and that damage to one is repaired.
-    pub async fn audit(&self) {
+    /// Waits until every component is sealed and has the right number of copies, which must be equal.
+    pub async fn wait_at_rest(&self) -> BTreeMap<Name, Blocks> {
         self.wait_healthy().await;
-        let before = loop {
+        loop {
+            let mut copies = BTreeMap::<_, Vec<_>>::new();
+            let mut is_sealed = true;
+            for ds in self.members() {
+                for (name, content) in ds.disk.components() {
+                    is_sealed &= ds.disk.is_sealed(name.0, name.1);
+                    copies.entry(name).or_default().push(content);
+                }
+            }
             // A server that a group has left deletes its copy a moment later.
-            match self.equal_copies() {
-                Some(components) => break components,
-                None => self.world.wait(500..=500).await,
+            if is_sealed && copies.values().all(|it| it.len() == self.copies) {
+                let only = |(name, mut contents): (_, Vec<_>)| {
+                    contents.dedup();
+                    assert!(contents.len() == 1, "the copies of {name:?} differ");
+                    (name, contents.remove(0))
+                };
+                return copies.into_iter().map(only).collect();
             }
-        };
+            self.world.wait(500..=500).await;
+        }
+    }
+
+    /// Checks that the copies are all there and equal, and that damage to one is repaired. With one
+    /// copy it must be named instead. Says whether damage is left.
+    pub async fn audit(&self) -> bool {
+        self.wait_healthy().await;
         assert_eq!(self.fsck().await, []);
+        let before = self.wait_at_rest().await;
         let victim = self.world.choose(&self.members()).clone();
-        let held: Vec<_> = victim
-            .disk
-            .components()
-            .into_iter()
-            .filter(|it| !it.1.is_empty())
-            .collect();
-        if self.copies > 1 && !held.is_empty() {
-            let ((file, stripe), content) = self.world.choose(&held);
-            match content
-                .iter()
-                .rposition(|&byte| byte != 0)
-                .filter(|_| self.world.one_in(2))
-            {
-                Some(offset) => victim.disk.flip(*file, *stripe, offset as u64),
-                None => victim.disk.lose(*file, *stripe),
-            }
-            assert_eq!(self.fsck().await, [Kind::Repaired]);
-            assert!(self.equal_copies() == Some(before));
+        let mut held = Vec::from_iter(victim.disk.components());
+        held.retain(|(_, content)| !content.data.is_empty());
+        if held.is_empty() {
+            return false;
         }
+        let ((file, stripe), content) = self.world.choose(&held);
+        let offset = *self.world.choose(&Vec::from_iter(content.data.keys()));
+        let (part, damage) = *self.world.choose(&[
+            (Part::Data(*offset), Damage::Flip),
+            (Part::Data(*offset), Damage::Missing),
+            (Part::Header, Damage::Junk(1)),
+            (Part::WholeFile, Damage::Missing),
+        ]);
+        tracing::info!(
+            "{damage:?} of {part:?} of {file}.{stripe} on {}",
+            victim.ip()
+        );
+        victim.disk.damage(*file, *stripe, part, damage);
+        let mut found = self.fsck().await;
+        found.dedup();
+        if self.copies == 1 {
+            assert_eq!(found, [Kind::Damaged]);
+            return true;
+        }
+        assert_eq!(found, [Kind::Repaired]);
+        assert!(self.wait_at_rest().await == before);
+        false
     }
 
-    /// The components, if each has the right number of copies. Those must be equal.
-    fn equal_copies(&self) -> Option<Vec<Vec<u8>>> {
-        let mut copies = BTreeMap::<_, Vec<_>>::new();
-        for (name, content) in self.members().iter().flat_map(|ds| ds.disk.components()) {
-            copies.entry(name).or_default().push(content);
-        }
-        let is_whole = copies.values().all(|it| it.len() == self.copies);
-        let only = |(name, mut contents): (_, Vec<_>)| {
-            contents.dedup();
-            assert!(contents.len() == 1, "the copies of {name:?} differ");
-            contents.remove(0)
-        };
-        is_whole.then(|| copies.into_iter().map(only).collect())
-    }
-
-    async fn fsck(&self) -> Vec<Kind> {
+    pub async fn fsck(&self) -> Vec<Kind> {
         let call = |channel| async move {
             let stream = StorageClient::new(channel)
                 .fsck(FsckRequest::default())

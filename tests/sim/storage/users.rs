@@ -16,9 +16,8 @@ use super::{
 };
 use crate::clients::Cue;
 
-/// I/O keeps to this many sectors on each side of the first few ends of stripe units.
+/// I/O keeps to this many sectors on each side of a few ends of stripe units.
 const REACH: u64 = 6;
-const EDGES: u64 = 3;
 const UNIT_SECTORS: u64 = STRIPE_UNIT as u64 / SECTOR;
 const REQUESTS_PER_CUE: u64 = 4;
 
@@ -38,8 +37,8 @@ struct Writing {
     uncommitted: BTreeSet<u64>,
 }
 
-fn used_sectors() -> impl Iterator<Item = u64> {
-    (1..=EDGES).flat_map(|edge| edge * UNIT_SECTORS - REACH..edge * UNIT_SECTORS + REACH)
+fn used_sectors(edges: [u64; 3]) -> impl Iterator<Item = u64> {
+    (edges.into_iter()).flat_map(|edge| edge * UNIT_SECTORS - REACH..edge * UNIT_SECTORS + REACH)
 }
 
 impl User {
@@ -126,7 +125,7 @@ impl User {
     fn pick_range(&self) -> (u64, u64) {
         let world = &self.site.world;
         let start = world.pick(0..=2 * REACH - 1);
-        let first = world.pick(1..=EDGES) * UNIT_SECTORS - REACH + start;
+        let first = world.choose(&self.site.edges) * UNIT_SECTORS - REACH + start;
         (first, world.pick(1..=2 * REACH - start))
     }
 
@@ -167,7 +166,7 @@ impl User {
         self.commit(own).await;
         own.sectors = self.pick_range().0 * self.site.world.pick(0..=3).min(1);
         tracing::debug!("user {} truncates to {}", self.number, own.sectors);
-        let cut = used_sectors().filter(|&sector| sector >= own.sectors);
+        let cut = used_sectors(self.site.edges).filter(|&sector| sector >= own.sectors);
         self.site.model.begin(self.number, cut, 0);
         self.insist(|| own.file.set_len(own.sectors * SECTOR)).await;
         self.site.model.acknowledge(self.number, true);
@@ -201,10 +200,29 @@ impl User {
 
     pub async fn read_all(&self, number: usize) {
         let file = self.open(number, Open::READ).await;
-        for edge in 1..=EDGES {
+        for edge in self.site.edges {
             self.read(number, &file, (edge * UNIT_SECTORS - REACH, 2 * REACH))
                 .await;
         }
         file.close().await.unwrap();
+    }
+
+    /// Reads a file that may have damage with no good copy, and counts the reads that fail.
+    pub async fn count_errors(&self, number: usize) -> usize {
+        let (file, mut errors) = (self.open(number, Open::READ).await, 0);
+        for edge in self.site.edges {
+            let (first, began) = (edge * UNIT_SECTORS - REACH, self.site.model.now());
+            match file
+                .read_at(first * SECTOR, (2 * REACH * SECTOR) as usize)
+                .await
+            {
+                Ok(data) => (self.site.model).check(number, first, 2 * REACH, &data, began),
+                Err(error) => {
+                    assert_eq!(error.status(), Some(Status::Io));
+                    errors += 1;
+                }
+            }
+        }
+        errors
     }
 }

@@ -1,7 +1,10 @@
 //! A disk in memory, for tests and the simulation.
 //!
 //! Its faults: at a power loss each unsynced page, length, creation and removal is kept or lost
-//! on its own; a failed sync loses what it was to store; it fills up; bytes flip; files vanish.
+//! on its own; a failed sync loses what it was to store; it fills up; it dies; and `damage` spoils
+//! what it holds.
+
+mod damage;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -11,6 +14,7 @@ use std::{
 };
 
 use bytes::Bytes;
+pub use damage::{Damage, Part, Snapshot};
 use parking_lot::{Mutex, MutexGuard};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use weft_proto::{
@@ -29,13 +33,15 @@ const CAPACITY: u64 = 1 << 40;
 #[derive(Clone)]
 pub struct MemoryDisk(Arc<Mutex<State>>);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct State {
     /// Counts processes. Only the latest may use the disk.
     owner: u64,
     capacity: u64,
     failing_syncs: u32,
     syncs: u64,
+    /// Every call fails.
+    is_dead: bool,
     manifest: Option<Manifest>,
     format: Format,
     pulse: Vec<u8>,
@@ -45,10 +51,20 @@ struct State {
     inodes: Vec<Inode>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Inode {
     cached: Content,
     durable: Content,
+    /// Pages that are not in memory. Damage to the medium is seen only through these.
+    evicted: BTreeSet<u64>,
+    /// Pages that cannot be read until they are written whole.
+    unreadable: BTreeSet<u64>,
+    /// Moves when another program writes to the file.
+    change_time: i128,
+}
+
+fn pages(offset: u64, length: usize) -> Range<u64> {
+    offset / PAGE..(offset + length as u64).div_ceil(PAGE)
 }
 
 #[derive(Clone, Default)]
@@ -139,7 +155,10 @@ impl MemoryDisk {
         });
         state.names = state.durable_names.clone();
         state.pulse = state.durable_pulse.clone();
-        for Inode { cached, durable } in &mut state.inodes {
+        for Inode {
+            cached, durable, ..
+        } in &mut state.inodes
+        {
             blend(&mut durable.pages, &cached.pages, || {
                 random.random_bool(odds)
             });
@@ -162,8 +181,14 @@ impl MemoryDisk {
         self.0.lock().failing_syncs = count;
     }
 
-    /// Undoes [`Self::set_capacity`] and [`Self::fail_syncs`].
+    /// Makes every call fail.
+    pub fn die(&self) {
+        self.0.lock().is_dead = true;
+    }
+
+    /// Undoes [`Self::set_capacity`], [`Self::fail_syncs`] and [`Self::die`].
     pub fn mend(&self) {
+        self.0.lock().is_dead = false;
         self.set_capacity(CAPACITY);
         self.fail_syncs(0);
     }
@@ -173,46 +198,34 @@ impl MemoryDisk {
         self.0.lock().syncs
     }
 
-    /// The content of each component, by file and stripe index. Holes are filled in.
-    pub fn components(&self) -> BTreeMap<(FileId, u32), Vec<u8>> {
+    /// The content of each component, by file and stripe index.
+    pub fn components(&self) -> BTreeMap<(FileId, u32), Blocks> {
         let state = self.0.lock();
-        let content = |inode: &Inode| {
-            let mut bytes = vec![0; layout::logical(inode.cached.length) as usize];
-            for (place, part) in layout::places(0..bytes.len() as u64) {
-                let part = part.start as usize..part.end as usize;
-                inode.cached.read(place, &mut bytes[part]);
+        let content = |content: &Content| {
+            let data = content.pages.iter().filter_map(|(&page, bytes)| {
+                let offset = layout::logical(page * PAGE);
+                let is_data = layout::place(offset) == page * PAGE && **bytes != [0; PAGE as usize];
+                is_data.then(|| (offset, bytes.clone()))
+            });
+            Blocks {
+                length: layout::logical(content.length),
+                data: data.collect(),
             }
-            bytes
         };
-        (state.names.iter())
-            .map(|(key, &inode)| {
-                (
-                    (key.name.file, key.name.stripe),
-                    content(&state.inodes[inode]),
-                )
-            })
-            .collect()
+        let one = |(key, &inode): (&Key, &usize)| {
+            let name = (key.name.file, key.name.stripe);
+            (name, content(&state.inodes[inode].cached))
+        };
+        state.names.iter().map(one).collect()
     }
+}
 
-    /// Flips a byte of a component's content behind the server's back.
-    pub fn flip(&self, file: FileId, stripe: u32, offset: u64) {
-        let mut state = self.0.lock();
-        let mut names = state.names.iter();
-        let found = names.find(|(key, _)| key.name == Name { file, stripe });
-        let index = *found.expect("no such component").1;
-        let (Inode { cached, durable }, place) = (&mut state.inodes[index], layout::place(offset));
-        for content in [cached, durable] {
-            content.page_mut(place / PAGE)[(place % PAGE) as usize] ^= 0xff;
-        }
-    }
-
-    /// Deletes a component behind the server's back.
-    pub fn lose(&self, file: FileId, stripe: u32) {
-        let state = &mut *self.0.lock();
-        for names in [&mut state.names, &mut state.durable_names] {
-            names.retain(|key, _| key.name != Name { file, stripe });
-        }
-    }
+/// The content of a component.
+#[derive(Clone, Default, PartialEq)]
+pub struct Blocks {
+    pub length: u64,
+    /// The blocks that are not all zeros, by offset.
+    pub data: BTreeMap<u64, Arc<[u8; PAGE as usize]>>,
 }
 
 /// Gives `old` each entry, or absence, of `new` for which `takes` says so.
@@ -247,9 +260,9 @@ struct Attached {
 impl Attached {
     fn state(&self) -> io::Result<MutexGuard<'_, State>> {
         let state = self.disk.0.lock();
-        (state.owner == self.owner)
+        (state.owner == self.owner && !state.is_dead)
             .then_some(state)
-            .ok_or_else(|| io::Error::other("the process has ended"))
+            .ok_or_else(|| io::Error::other("the disk has died, or the process has ended"))
     }
 
     fn file(&self, key: Key, inode: usize) -> Arc<dyn File> {
@@ -306,6 +319,10 @@ impl Disk for Attached {
     fn remove(&self, key: Key) -> io::Result<()> {
         self.state()?.names.remove(&key);
         Ok(())
+    }
+
+    fn set_aside(&self, key: Key) -> io::Result<()> {
+        self.remove(key)
     }
 
     fn sync_group(&self, group: GroupId) -> io::Result<()> {
@@ -382,24 +399,69 @@ impl File for MemoryFile {
             length: content.length,
             allocated_bytes: content.pages.len() as u64 * PAGE,
             is_linked: state.names.get(&self.key) == Some(&self.inode),
+            change_time: state.inodes[self.inode].change_time,
         })
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.with(|content| content.read(offset, buffer))
+        let (inode, pages) = (
+            &mut self.disk.state()?.inodes[self.inode],
+            pages(offset, buffer.len()),
+        );
+        if inode.unreadable.range(pages.clone()).next().is_some() {
+            return Err(io::Error::other("a bad sector"));
+        }
+        inode.evicted.retain(|page| !pages.contains(page));
+        inode.cached.read(offset, buffer);
+        Ok(())
     }
 
-    fn lend(&self, offset: u64, length: usize) -> io::Result<Bytes> {
-        read_copy(self, offset, length)
-    }
-
-    /// Takes every other page to be cached, so that both paths are used.
+    /// Misses at every other page, so that both paths are used. A miss reads the pages in.
     fn lend_cached(&self, offset: u64, length: usize) -> Option<Bytes> {
-        (offset / PAGE % 2 == 1).then(|| self.lend(offset, length).ok())?
+        let is_hit = self.is_cached(offset, length) && offset / PAGE % 2 == 1;
+        read_copy(self, offset, length).ok().filter(|_| is_hit)
+    }
+
+    fn is_cached(&self, offset: u64, length: usize) -> bool {
+        let evicted = |state: &State| {
+            let mut evicted = state.inodes[self.inode]
+                .evicted
+                .range(pages(offset, length));
+            evicted.next().is_some()
+        };
+        self.disk.state().is_ok_and(|state| !evicted(&state))
+    }
+
+    fn prefetch(&self, range: Range<u64>) {
+        if let Ok(mut state) = self.disk.state() {
+            let pages = pages(range.start, (range.end - range.start) as usize);
+            let Inode {
+                evicted,
+                unreadable,
+                ..
+            } = &mut state.inodes[self.inode];
+            evicted.retain(|page| !pages.contains(page) || unreadable.contains(page));
+        }
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         let end = offset + data.len() as u64;
+        {
+            let inode = &mut self.disk.state()?.inodes[self.inode];
+            let whole = offset.div_ceil(PAGE)..match end >= inode.cached.length {
+                true => end.div_ceil(PAGE),
+                false => end / PAGE,
+            };
+            inode.unreadable.retain(|page| !whole.contains(page));
+            if inode
+                .unreadable
+                .range(pages(offset, data.len()))
+                .next()
+                .is_some()
+            {
+                return Err(io::Error::other("a bad sector"));
+            }
+        }
         self.reserve(offset..end)?;
         self.with(|content| {
             for (page, part, at) in pieces(offset, data.len()) {
@@ -411,7 +473,10 @@ impl File for MemoryFile {
     }
 
     fn set_length(&self, length: u64) -> io::Result<()> {
-        self.with(|content| content.set_length(length))
+        let inode = &mut self.disk.state()?.inodes[self.inode];
+        inode.unreadable.split_off(&length.div_ceil(PAGE));
+        inode.cached.set_length(length);
+        Ok(())
     }
 
     fn punch(&self, range: Range<u64>) -> io::Result<()> {
