@@ -1,10 +1,14 @@
 //! Damage is found, repaired from a good copy, and otherwise named.
 
-use std::{fs, os::unix::fs::FileExt, path::Path};
+use std::{
+    fs,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+};
 
 use serde_json::{Value, json};
 use weft_client::Compound;
-use weft_harness::{COMPONENT_DATA, Cluster, Dataset, wait_until};
+use weft_harness::{COMPONENT_DATA, Cluster, Dataset, Node, wait_until};
 use weft_proto::nfs4::{Stable, Status, share};
 
 use crate::nfs::{Direct, MIB, session, status};
@@ -16,9 +20,13 @@ fn byte(path: &Path) -> u8 {
     fs::read(path).unwrap()[FLIPPED as usize]
 }
 
-fn flip(path: &Path) {
+fn write_at(path: &Path, offset: u64, bytes: &[u8]) {
     let file = fs::File::options().write(true).open(path).unwrap();
-    file.write_all_at(&[!byte(path)], FLIPPED).unwrap();
+    file.write_all_at(bytes, offset).unwrap();
+}
+
+fn flip(path: &Path) {
+    write_at(path, FLIPPED, &[!byte(path)]);
 }
 
 /// The files that `weft fsck` calls damaged and repaired.
@@ -110,7 +118,7 @@ fn the_scrub_repairs_unasked() {
 #[test]
 fn a_new_copy_is_not_made_from_damaged_data() {
     let mut cluster = Cluster::of(1, 1).copies(2).start();
-    checked_files(&cluster, 1);
+    let data = checked_files(&cluster, 1);
     let path = cluster.ds[0].components().remove(0);
     flip(&path);
     cluster.add_ds();
@@ -121,6 +129,100 @@ fn a_new_copy_is_not_made_from_damaged_data() {
     assert_eq!(copy[FLIPPED as usize], 0);
     flip(&path);
     cluster.wait_healthy();
+    cluster.ds[0].terminate();
+    data.check();
+}
+
+#[test]
+fn a_file_with_no_good_copy_does_not_hold_up_a_drain_or_pass_for_sound_after_it() {
+    let mut cluster = Cluster::of(1, 1).start();
+    let data = checked_files(&cluster, 3);
+    let paths = cluster.ds[0].components();
+    flip(&paths[0]);
+    write_at(&paths[1], 0, b"junk");
+    cluster.add_ds();
+    let host = cluster.ds[0].ip().to_string();
+    cluster.weft(&["drain", &host]).ok();
+    data.check_file(2);
+    for name in ["0", "1"] {
+        let got = cluster.weft(&["get", &cluster.url(name), "got"]);
+        got.fails_with(&["input/output error"]);
+    }
+    assert_eq!(fsck(&cluster), [json!(["/0", "/1"]), json!([])]);
+    wait_until("an empty server", || cluster.ds[0].components().is_empty());
+    let kept = fs::read_dir(cluster.ds[0].dir.join("damaged")).unwrap();
+    assert_eq!(kept.count(), 1);
+}
+
+/// The files take turns at which server is their primary, so each fault meets both roles.
+#[test]
+fn a_read_gives_the_good_copy_and_a_bad_primary_never_overwrites_it() {
+    let mut cluster = Cluster::of(1, 2).copies(2).start();
+    let mut data = checked_files(&cluster, 8);
+    let paths = cluster.ds[0].components();
+    let old: Vec<_> = paths.iter().map(|path| fs::read(path).unwrap()).collect();
+    data.scribble(8 * 8 * KIB);
+    assert_eq!(fsck(&cluster), [json!([]), json!([])]);
+    let content = |path: &Path| fs::read(path).unwrap().split_off(COMPONENT_DATA.start);
+    let good: Vec<_> = paths.iter().map(|path| content(path)).collect();
+    let is_mended = |index: usize| content(&paths[index]) == good[index];
+
+    data.check();
+    paths[0..2].iter().for_each(|path| flip(path));
+    data.check();
+    assert!(is_mended(0) || is_mended(1));
+    assert_eq!(fsck(&cluster)[1].as_array().unwrap().len(), 1);
+
+    let zero = |path: &PathBuf| write_at(path, 0, &[0; 16 * KIB]);
+    paths[2..4].iter().for_each(zero);
+    let said = cluster.weft(&["fsck", "--quick"]).ok();
+    assert!(said.contains("2 repaired"), "{said}");
+
+    paths[4..6].iter().for_each(zero);
+    (6..8).for_each(|index| fs::write(&paths[index], &old[index]).unwrap());
+    cluster.ds[1].kill();
+    cluster.start();
+    wait_until("the repair", || (0..8).all(is_mended));
+    cluster.wait_healthy();
+    data.check();
+    cluster.ds[1].terminate();
+    data.check();
+}
+
+#[test]
+fn damage_beside_a_write_that_a_crash_cut_short_is_told_from_it() {
+    let mut cluster = Cluster::of(1, 2).copies(2).start();
+    let mut data = Dataset::write(&cluster, 2, 1024 * KIB);
+    assert_eq!(fsck(&cluster), [json!([]), json!([])]);
+    // Both copies are now marked as changing, so their checksums no longer count as certain.
+    data.scribble(8 * KIB);
+    cluster.ds.iter_mut().for_each(Node::kill);
+    cluster.ds[0]
+        .components()
+        .iter()
+        .for_each(|path| flip(path));
+    cluster.start();
+    data.check();
+    cluster.wait_healthy();
+    assert_eq!(fsck(&cluster), [json!([]), json!([])]);
+}
+
+#[test]
+fn a_component_of_a_later_format_is_left_alone_and_not_called_damaged() {
+    let cluster = Cluster::of(1, 1).start();
+    checked_files(&cluster, 1);
+    let path = cluster.ds[0].components().remove(0);
+    let mut content = fs::read(&path).unwrap();
+    content[12] += 1;
+    let sum = xxhash_rust::xxh3::xxh3_64(&content[8..512]);
+    content[..8].copy_from_slice(&sum.to_le_bytes());
+    fs::write(&path, &content).unwrap();
+    let said = cluster.weft(&["fsck"]).stdout;
+    assert!(
+        said.contains("upgrade weft") && said.contains("0 file(s) damaged"),
+        "{said}"
+    );
+    assert!(fs::read(&path).unwrap() == content);
 }
 
 #[test]

@@ -52,7 +52,7 @@ impl RangeSet {
     }
 
     pub fn contains(&self, offset: u64) -> bool {
-        self.overlaps(offset..offset + 1)
+        self.overlaps(offset..offset.saturating_add(1))
     }
 
     pub fn overlaps(&self, range: Range<u64>) -> bool {

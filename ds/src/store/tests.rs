@@ -5,7 +5,7 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 use weft_proto::{
     control::v1::step::{self, Action},
     env::System,
-    id::FileId,
+    id::{Epoch, FileId, Version},
 };
 
 use super::{layout::WINDOW, *};
@@ -70,7 +70,7 @@ impl Process {
 
     fn seal(&self) {
         self.store.settle(&self.component, true).unwrap();
-        assert!(self.component.summary().digest.is_some());
+        assert!(self.component.state.lock().is_at_rest());
     }
 
     async fn bad_blocks(&self) -> Vec<u64> {
@@ -368,4 +368,137 @@ async fn a_size_that_was_forgotten_is_unknown_until_it_is_measured_again() {
     store.forget_size(KEY.group);
     assert_eq!(store.used_bytes(KEY.group), None);
     assert!(measured().await >= 1 << 20);
+}
+
+impl Process {
+    async fn read(&self, offset: u64) -> Option<u8> {
+        match self.component.read(offset, 1, true).await {
+            Ok(bytes) => Some(bytes[0]),
+            Err(Error::Damaged) => None,
+            Err(error) => panic!("{error}"),
+        }
+    }
+}
+
+fn damage(disk: &MemoryDisk, part: Part, damage: Damage<'_>) {
+    disk.damage(KEY.name.file, 0, part, damage);
+}
+
+#[tokio::test]
+async fn a_block_is_checked_again_when_a_neighbour_reads_it_back_in() {
+    let disk = MemoryDisk::default();
+    let process = Process::sealed(&disk, 1 << 20).await;
+    assert_eq!(process.read(3 * 4096).await, Some(1));
+    damage(&disk, Part::Data(3 * 4096), Damage::Flip);
+    assert_eq!(process.read(4096).await, Some(1));
+    assert_eq!(process.read(3 * 4096).await, None);
+}
+
+#[tokio::test]
+async fn checksums_and_data_that_agree_pass_only_in_their_own_place_and_version() {
+    let other = Key {
+        name: Name {
+            stripe: 1,
+            ..KEY.name
+        },
+        ..KEY
+    };
+    for offset in [0, WINDOW, 2 * WINDOW] {
+        for kind in 0..3 {
+            let disk = MemoryDisk::default();
+            let process = Process::start(&disk).await;
+            let blocks = |byte| [0, WINDOW, 2 * WINDOW].map(|offset| write(offset, byte, 4096));
+            let neighbour = process.store.get(other).await.unwrap();
+            let steps = [&[Action::Create(0)], &blocks(9)[..]].concat();
+            neighbour.apply(&steps, None).await.unwrap();
+            process.store.settle(&neighbour, true).unwrap();
+            process.run(&steps).await;
+            process.seal();
+            let old = disk.snapshot();
+            process.run(&blocks(1)).await;
+            process.seal();
+            let fault = [
+                Damage::Zeros,
+                Damage::Older(&old),
+                Damage::Another(KEY.name.file, 1),
+            ][kind];
+            damage(&disk, Part::Checksums(offset), fault);
+            damage(&disk, Part::Data(offset), fault);
+            let process = Process::start(&disk).await;
+            assert_eq!(process.read(offset).await, None, "{fault:?} at {offset}");
+            assert_eq!(
+                process.read((offset + WINDOW) % (3 * WINDOW)).await,
+                Some(1)
+            );
+            if kind == 0 {
+                let hole = process.component.false_hole(offset..offset + 1).await;
+                assert_eq!(hole.unwrap(), Some(offset));
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn damaged_checksums_are_made_again_from_sound_data() {
+    for fault in [Damage::Flip, Damage::Zeros, Damage::Unreadable] {
+        let disk = MemoryDisk::default();
+        Process::sealed(&disk, 5 << 20).await;
+        damage(&disk, Part::Checksums(WINDOW), fault);
+        let process = Process::start(&disk).await;
+        assert_eq!(process.read(WINDOW).await, Some(1), "{fault:?}");
+        // Only a table that was stored again can tell this block from the rest of its window.
+        damage(&disk, Part::Data(WINDOW + 4096), Damage::Flip);
+        assert_eq!(process.bad_blocks().await, [1025], "{fault:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_sync_stores_the_version_and_a_blank_header_has_the_lowest() {
+    let disk = MemoryDisk::default();
+    let process = Process::sealed(&disk, 4096).await;
+    let version = Version {
+        epoch: Epoch(3),
+        count: 4,
+    };
+    let append = [write(4096, 2, 10), SYNC];
+    process
+        .component
+        .apply(&append, Some(version))
+        .await
+        .unwrap();
+    disk.crash(0);
+    assert_eq!(
+        Process::start(&disk).await.component.glance().version,
+        version
+    );
+    damage(&disk, Part::Header, Damage::Zeros);
+    let process = Process::start(&disk).await;
+    assert!(process.component.glance().version < version);
+}
+
+#[tokio::test]
+async fn a_poisoned_block_stays_so_through_a_crash() {
+    let disk = MemoryDisk::default();
+    let process = Process::sealed(&disk, 3 * 4096).await;
+    let (offset, length) = (4096, 4096);
+    process
+        .run(&[Action::Poison(step::Range { offset, length }), SYNC])
+        .await;
+    disk.crash(0);
+    let process = Process::start(&disk).await;
+    assert_eq!(process.read(4096).await, None);
+    process.seal();
+    assert_eq!(Process::start(&disk).await.bad_blocks().await, [1]);
+}
+
+#[test]
+fn a_newer_header_is_told_from_damage_and_from_another_component_s() {
+    let decode = |format, stripe| {
+        let name = Name { stripe, ..KEY.name };
+        let sector = header::Header::default().encode(Key { name, ..KEY }, Format::new(format));
+        header::Header::decode(&sector, KEY)
+    };
+    assert!(decode(1, 0).is_ok() && decode(2, 0).is_ok());
+    assert!(matches!(decode(2, 1), Err(Error::Damaged)));
+    assert!(matches!(decode(3, 0), Err(Error::Newer(3))));
 }
