@@ -14,10 +14,14 @@ mod legacy;
 mod limits;
 #[path = "../cluster/many_files.rs"]
 mod many_files;
+#[path = "../root/matrix/mod.rs"]
+mod matrix;
 #[path = "../cluster/movement.rs"]
 mod movement;
 #[path = "../root/overfill.rs"]
 mod overfill;
+mod upgrade;
+mod xfs;
 
 /// What the tests that are shared with other targets divide their sizes by.
 const SHRINK: usize = 1;

@@ -3,13 +3,10 @@
 use std::fs;
 
 use weft_harness::{
-    COMPONENT_DATA, Cluster, Dataset, Guest, Node, isolated, shell, wait_for, wait_until,
+    COMPONENT_DATA, Cluster, Dataset, Guest, Image, Node, isolated, shell, wait_for, wait_until,
 };
 
-use crate::{
-    power::Image,
-    support::{MIB, WRITTEN, client},
-};
+use crate::support::{MIB, WRITTEN, client};
 
 /// Overwrites a file in two ways and reads it back, round after round, until told to stop.
 const CHURN: &str = r#"

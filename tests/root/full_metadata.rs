@@ -3,13 +3,11 @@
 use futures_util::{StreamExt, stream};
 use serde_json::Value;
 use weft_client::{Client, Compound, Error};
-use weft_harness::{Cluster, Node, isolated, shell, wait_until};
+use weft_harness::{Cluster, Image, Node, isolated, shell, wait_until};
 use weft_proto::{
     env::System,
     nfs4::{Stateid, Status, share},
 };
-
-use crate::power::Image;
 
 const DEPTH: usize = 32;
 const ROUND: usize = 256;

@@ -4,6 +4,7 @@
 
 mod compose;
 mod copies;
+mod disks;
 mod failover;
 mod files;
 mod foreign;
@@ -13,6 +14,7 @@ mod large_directory;
 mod leader_failures;
 mod legacy;
 mod lock_grants;
+mod matrix;
 mod monitoring;
 mod overfill;
 mod packaging;

@@ -3,13 +3,13 @@
 //! Each server's directory is on a loop-mounted image. A copy of the image, taken while it is still
 //! mounted, lacks whatever was not synced.
 
-use std::{collections::BTreeSet, convert::Infallible, path::PathBuf, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, convert::Infallible, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tokio::runtime::Runtime;
 use weft_client::{Client, Open, Options};
-use weft_harness::{Cluster, isolated, noise, shell, wait_until};
+use weft_harness::{Cluster, Image, isolated, noise, wait_until};
 use weft_proto::{
     env::{Env, System},
     nfs4::Stable,
@@ -20,31 +20,6 @@ const WRITERS: u64 = 4;
 
 /// The numbers of the files whose content and final name were acknowledged.
 type Acknowledged = Arc<Mutex<Vec<u64>>>;
-
-pub struct Image(pub PathBuf);
-
-impl Image {
-    pub fn new(mount_point: PathBuf, size: &str) -> Self {
-        let image = Self(mount_point);
-        image.run(&format!("mkdir $dir; truncate -s {size} $dir.img"));
-        image.run("mkfs.ext4 -q -J size=4 -N 32768 -E lazy_itable_init=0 $dir.img");
-        image.run("mount -o loop $dir.img $dir");
-        image
-    }
-
-    /// The copy is taken again if the kernel wrote to the image meanwhile.
-    pub fn lose_power(&self) {
-        self.run(
-            "writes() { awk '{print $5, $9}' /sys/dev/block/$(mountpoint -d $dir)/stat; }
-             until before=$(writes); cp --sparse=always $dir.img $dir.copy; [[ $(writes) == \"${before% *} 0\" ]]; do :; done
-             umount $dir; mv $dir.copy $dir.img; mount -o loop $dir.img $dir",
-        );
-    }
-
-    fn run(&self, script: &str) {
-        shell(&format!("dir='{}'; {script}", self.0.display()));
-    }
-}
 
 fn content(number: u64) -> Vec<u8> {
     noise(number, 1 + number as usize * 7919 % 40_000)
@@ -151,7 +126,9 @@ fn lose_power_again_and_again(mut cluster: Cluster) {
         acknowledged.lock().len()
     );
     cluster.kill();
-    images.iter().for_each(|image| image.run("umount $dir"));
+    for image in images {
+        image.run("umount $dir");
+    }
 }
 
 #[test]

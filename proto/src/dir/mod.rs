@@ -239,12 +239,37 @@ impl DataDir {
 
     fn write(&self, name: &str, identity: &Identity) -> io::Result<()> {
         self.check_in_place()?;
+        let content = identity.encode(self.role);
+        match self.replace(name, &content) {
+            Err(error) if error.kind() == ErrorKind::StorageFull && self.has_other_copy(name) => {
+                self.overwrite(name, &content).or(Err(error))
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn replace(&self, name: &str, content: &[u8]) -> io::Result<()> {
         let draft = self.path.join(IDENTITY_DRAFT);
         let mut file = File::create(&draft)?;
-        file.write_all(&identity.encode(self.role))?;
+        file.write_all(content)?;
         file.sync_all()?;
         fs::rename(draft, self.path.join(name))?;
         self.handle.sync_all()
+    }
+
+    /// Needs no new inode and seldom a new block, but a crash can tear it.
+    fn overwrite(&self, name: &str, content: &[u8]) -> io::Result<()> {
+        let mut file = File::options().write(true).open(self.path.join(name))?;
+        file.write_all(content)?;
+        file.set_len(content.len() as u64)?;
+        file.sync_all()
+    }
+
+    /// Whether the copy of that name could be mended.
+    fn has_other_copy(&self, name: &str) -> bool {
+        let other = [IDENTITY, IDENTITY_SPARE][usize::from(name == IDENTITY)];
+        let content = fs::read(self.path.join(other)).unwrap_or_default();
+        Identity::decode(&content, self.role, Format::NEWEST.number()).is_ok()
     }
 }
 

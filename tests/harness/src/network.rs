@@ -5,7 +5,7 @@ use std::{
     ffi::OsStr,
     net::{IpAddr, Ipv4Addr, TcpListener},
     process::{self, Command},
-    sync::atomic::{AtomicU8, AtomicU32, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed},
     thread,
 };
 
@@ -17,6 +17,9 @@ pub const INSIDE: &str = "TEST_ISOLATED";
 const CLAIM_PORT: u16 = 7999;
 /// The last byte of a host's address on the bridge. Guests start at 100.
 const BRIDGE_HOSTS: std::ops::Range<u8> = 10..100;
+
+/// An isolated test has a process to itself.
+static USES_LOOPBACK: AtomicBool = AtomicBool::new(false);
 
 /// Runs the calling test again in network, mount and process namespaces of its own, and `body`
 /// there. It must be all that the test does. Needs root.
@@ -45,6 +48,14 @@ pub fn isolated(body: impl FnOnce()) {
     );
 }
 
+/// Like [`isolated`], but hosts have loopback addresses, of which there is no lack.
+pub fn isolated_on_loopback(body: impl FnOnce()) {
+    isolated(|| {
+        USES_LOOPBACK.store(true, Relaxed);
+        body();
+    });
+}
+
 pub(crate) fn is_isolated() -> bool {
     env::var_os(INSIDE).is_some()
 }
@@ -62,7 +73,7 @@ enum Place {
 
 impl Host {
     pub fn claim() -> Self {
-        if is_isolated() {
+        if is_isolated() && !USES_LOOPBACK.load(Relaxed) {
             Self::on_bridge()
         } else {
             Self::on_loopback()

@@ -29,6 +29,8 @@ pub struct Node {
     /// What follows `--dir` and `--listen`.
     pub args: Vec<String>,
     pub secret: Option<String>,
+    /// The program that it runs.
+    pub binary: PathBuf,
     /// Its limit on open files, if not the test's own.
     pub descriptors: Option<usize>,
     child: Option<Child>,
@@ -45,6 +47,7 @@ impl Node {
             dir: scratch.path().join(verb),
             args: args.iter().map(|&word| word.into()).collect(),
             secret: Some(SECRET.into()),
+            binary: binary(),
             descriptors: None,
             child: None,
             scratch,
@@ -66,10 +69,10 @@ impl Node {
 
     /// The command that starts it, for a test that expects the start to fail.
     pub fn command(&self) -> Command {
-        let mut command = scrubbed(self.host.command(binary()));
+        let mut command = scrubbed(self.host.command(&self.binary));
         if let Some(limit) = self.descriptors {
             command = scrubbed(self.host.command("prlimit"));
-            command.arg(format!("--nofile={limit}")).arg(binary());
+            command.arg(format!("--nofile={limit}")).arg(&self.binary);
         }
         command.arg(self.verb).arg("--dir").arg(&self.dir);
         command
@@ -147,10 +150,23 @@ impl Node {
     /// A document from its HTTP port.
     #[track_caller]
     pub fn get(&self, path: &str) -> String {
-        let port = if self.verb == "ds" { 9050 } else { 9049 };
-        let (code, body) = crate::http_get((self.ip(), port), path).expect("an answer");
+        let (code, body) = crate::http_get(self.http_address(), path).expect("an answer");
         assert_eq!(code, 200, "{body}");
         body
+    }
+
+    /// Whether `/readyz` says so.
+    pub fn is_ready(&self) -> bool {
+        crate::http_get(self.http_address(), "/readyz").is_some_and(|(code, _)| code == 200)
+    }
+
+    fn http_address(&self) -> SocketAddr {
+        let port = if self.verb == "ds" {
+            port::DS_HTTP
+        } else {
+            port::MDS_HTTP
+        };
+        SocketAddr::new(self.ip(), port)
     }
 
     /// The space that its directory takes on disk.
