@@ -76,6 +76,8 @@ fn a_flipped_bit_in_a_store_is_never_served_and_its_server_rebuilds_itself() {
     fs::remove_file(cluster.mds[1].dir.join("store.redb")).unwrap();
     wait_rebuilt(&cluster, &before, 1);
     check(&cluster, &cluster.mds[1], "file");
+    let metrics = cluster.mds[0].get("/metrics");
+    assert!(metrics.contains("\nweft_raft_rebuilds_total 2\n"));
     cluster.wait_healthy();
 }
 

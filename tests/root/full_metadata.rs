@@ -10,7 +10,7 @@ use weft_proto::{
 };
 
 const DEPTH: usize = 32;
-const ROUND: usize = 256;
+const ROUND: usize = 128;
 /// More files than the disks can hold.
 const FILES_MAX: usize = 50_000;
 
@@ -34,15 +34,19 @@ fn warns(status: &Value, words: &str) -> bool {
     status["warnings"].to_string().contains(words)
 }
 
+fn is_full(status: &Value) -> bool {
+    status["metadata_is_full"] == true
+}
+
 #[test]
 fn full_metadata_disks_refuse_new_files_and_go_on_with_reads_and_deletes() {
     isolated(|| {
         let mut cluster = Cluster::of(3, 1).build();
-        let image = |number| Image::new(cluster.local(&format!("disk{number}")), "48M");
+        let image = |number| Image::new(cluster.local(&format!("disk{number}")), "32M");
         let disks = Vec::from_iter((0..3).map(image));
         for (node, disk) in cluster.mds.iter_mut().zip(&disks) {
             node.dir = disk.0.join("mds");
-            shell(&format!("fallocate -l 14M {}/other", disk.0.display()));
+            shell(&format!("fallocate -l 9M {}/other", disk.0.display()));
         }
         cluster.start();
         cluster.wait_healthy();
@@ -69,7 +73,7 @@ fn full_metadata_disks_refuse_new_files_and_go_on_with_reads_and_deletes() {
         println!("{count} files fit");
         assert!(was_warned);
         cluster.wait_status("a warning", |status| {
-            warns(status, "has a full disk") && status["healthy"] == false
+            warns(status, "has a full disk") && is_full(status) && status["healthy"] == false
         });
 
         // Another program takes the rest while the servers are down.
@@ -78,7 +82,7 @@ fn full_metadata_disks_refuse_new_files_and_go_on_with_reads_and_deletes() {
             shell(&format!("! cat /dev/zero >{}/rest", disk.0.display()));
         }
         cluster.start();
-        cluster.wait_status("a warning", |status| warns(status, "has a full disk"));
+        cluster.wait_status("a warning", is_full);
         let client = mount();
         runtime.block_on(async {
             assert!(!create(&client, FILES_MAX).await);

@@ -83,7 +83,7 @@ impl Replica {
     pub(super) fn introduce(&self) -> Result<HelloResponse, Status> {
         let standing = self.standing.borrow();
         if standing.is_damaged {
-            return Err(Status::unavailable(format!("{} is damaged", self.address)));
+            return Err(self.in_quarantine());
         }
         Ok(HelloResponse {
             id: standing.id,
@@ -238,12 +238,13 @@ impl Replica {
             address: hello.address.clone(),
             voter: true,
         };
+        let supported = hellos().map(|hello| Format::new(hello.format)).min();
         Ok(Ok(Roster {
             cluster: self.env.random().max(1),
             generation: 0,
             version: 1,
             members: hellos().map(founder).collect(),
-            format: roster::FORMAT,
+            format: supported.unwrap_or(Format::NEWEST).number(),
         }))
     }
 

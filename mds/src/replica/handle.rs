@@ -1,6 +1,11 @@
 //! A running replica, as the rest of the server holds it.
 
-use std::{collections::VecDeque, io, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    io,
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tokio::{
@@ -99,6 +104,8 @@ pub(crate) struct Replica {
     pub(crate) standing: watch::Receiver<Standing>,
     /// Addresses through which a node that has no roster may find its cluster, the newest last.
     pub(super) acquaintances: Arc<Mutex<VecDeque<String>>>,
+    /// How often it has started afresh.
+    pub(super) rebuilds: Arc<AtomicU64>,
     pub(super) stopping: CancellationToken,
 }
 

@@ -180,6 +180,9 @@ impl Replica {
 
     /// The metadata servers as this node sees them. It `leads` if a quorum has just said so.
     pub(crate) async fn status(&self, leads: bool) -> Result<StatusResponse, Status> {
+        if self.standing.borrow().is_damaged {
+            return Err(self.in_quarantine());
+        }
         if self.roster().is_none() {
             return Ok(StatusResponse::default());
         }

@@ -4,10 +4,11 @@
 //! others count on. Once a leader shows that a majority goes on without it, it sets its files aside
 //! and joins as a new member. Until then it changes nothing: its files may be the best that is left.
 
-use std::{collections::VecDeque, io, iter, time::Duration};
+use std::{collections::VecDeque, io, iter, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
+use tonic::Status;
 use weft_proto::control::v1::{
     MdsRole, MdsStatus, StatusRequest, StatusResponse, admin_client::AdminClient,
 };
@@ -63,8 +64,18 @@ impl Replica {
         let home = home.clone();
         let fresh = self.env.blocking(move || start_afresh(&home, mark)).await;
         let fresh = fresh.map_err(Fault::Disk)?;
+        self.rebuilds.fetch_add(1, Relaxed);
         tracing::warn!("set the damaged files aside; joining again under a new identity");
         Ok(fresh)
+    }
+
+    /// The answer of a node that waits for a leader to confirm a majority.
+    pub(super) fn in_quarantine(&self) -> Status {
+        Status::unavailable(format!(
+            "{} is damaged, and waits for a majority to rebuild it; start the other metadata \
+             servers, or see `weft restore --help`",
+            self.address
+        ))
     }
 
     async fn await_majority(&self, seeds: &Seeds) -> Option<StatusResponse> {

@@ -9,7 +9,7 @@ const MARGIN_MAX: u64 = 256 << 20;
 const RESERVE_MAX: u64 = 32 << 20;
 /// On a large disk the warning comes this early.
 const WARNING_MAX: u64 = 2 << 30;
-/// While space is short, a peer that is catching up is kept this many segments.
+/// While space is short, this many segments are kept for a peer that is behind.
 const TIGHT_SEGMENTS_MAX: usize = 4;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -86,8 +86,8 @@ impl Limits {
     /// may take twenty times its weight.
     pub(super) fn tightened(self) -> Self {
         Self {
-            segments_spare: 0,
-            segments_max: 0,
+            segments_spare: self.segments_spare.min(1),
+            segments_max: self.segments_max.min(TIGHT_SEGMENTS_MAX),
             segments_catching_up: self.segments_catching_up.min(TIGHT_SEGMENTS_MAX),
             flush: self.flush / 8,
             unflushed_max: self.flush / 4,

@@ -17,6 +17,8 @@ use crate::replica::{
 const LOOK_BEATS: u32 = 5;
 /// Every so many looks are also probes.
 const PROBE_LOOKS: u64 = 6;
+/// For this long, a new leader takes those that have not answered it to have room.
+const ROLL_CALL_BEATS: u32 = 10;
 /// A disk is hung when a write that should be short has taken this long.
 const HUNG_BEATS: u32 = 100;
 
@@ -28,7 +30,8 @@ pub(super) struct Health {
     looks: u64,
     /// It stays open, so that a probe needs no descriptor and no room.
     pad: Option<Box<dyn File>>,
-    space: Space,
+    led_beats: u32,
+    pub space: Space,
     pub room: Room,
     /// The leader's last word on whether a majority lacks room.
     pub is_cluster_full: bool,
@@ -36,13 +39,10 @@ pub(super) struct Health {
 
 impl Driver {
     pub(super) fn watch_disk(&mut self) {
-        if self.is_raft_leader() {
-            let has_room = |id| self.condition_of(id).is_some_and(|it| !it.is_full);
-            let is_full = |id| self.condition_of(id).is_some_and(|it| it.is_full);
-            // A server that is merely away fills no disk, so one must say that its own is full.
-            self.health.is_cluster_full = !roster::has_quorum(&self.roster, has_room)
-                && roster::voters(&self.roster).any(|voter| is_full(voter.id));
-            self.ledger.lock().is_full = self.health.is_cluster_full;
+        self.weigh_room();
+        // Its answers to heartbeats wait for the vote, and the leader would take it to be down.
+        if self.is_disk_hung() && self.writing.holds_a_vote() {
+            self.post_condition();
         }
         let health = &mut self.health;
         health.beats = health.beats.saturating_add(1);
@@ -73,6 +73,22 @@ impl Driver {
                 Ok(())
             }
         });
+    }
+
+    /// Has a leader decide whether the metadata may grow.
+    fn weigh_room(&mut self) {
+        if !self.is_raft_leader() {
+            self.health.led_beats = 0;
+            return;
+        }
+        self.health.led_beats = self.health.led_beats.saturating_add(1);
+        let is_new = self.health.led_beats < ROLL_CALL_BEATS;
+        let is_full = |id| self.condition_of(id).map(|it| it.is_full);
+        let has_room = |id| is_full(id).map_or(is_new, |is_full| !is_full);
+        // A server that is merely away fills no disk, so one must say that its own is full.
+        self.health.is_cluster_full = !roster::has_quorum(&self.roster, has_room)
+            && roster::voters(&self.roster).any(|voter| is_full(voter.id) == Some(true));
+        self.ledger.lock().is_full = self.health.is_cluster_full;
     }
 
     /// The limits in force.

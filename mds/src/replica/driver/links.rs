@@ -164,7 +164,7 @@ impl Driver {
             && let Some(peer) = self.peers.get_mut(&postmark.from)
         {
             peer.silent_beats = 0;
-            if message.msg_type == MsgHeartbeatResponse {
+            if message.msg_type == MsgHeartbeatResponse || envelope.condition.is_some() {
                 peer.condition = Some(envelope.condition.unwrap_or_default());
             }
         }
@@ -218,6 +218,15 @@ impl Driver {
         }
     }
 
+    /// Tells the leader how this node is, with a message that Raft is never shown.
+    pub(super) fn post_condition(&mut self) {
+        self.post(Message {
+            msg_type: MessageType::MsgHup,
+            to: self.node.raft.leader_id,
+            ..Message::default()
+        });
+    }
+
     fn post(&mut self, message: Message) -> bool {
         let postmark = Some(self.postmark(message.to));
         if self
@@ -236,7 +245,10 @@ impl Driver {
             message: bytes.into(),
             ..Envelope::default()
         };
-        if message.msg_type == MessageType::MsgHeartbeatResponse {
+        if matches!(
+            message.msg_type,
+            MessageType::MsgHeartbeatResponse | MessageType::MsgHup
+        ) {
             envelope.condition = Some(self.condition());
         } else if message.msg_type == MessageType::MsgHeartbeat {
             let point = self.node.store().point(self.matched(message.to));

@@ -27,6 +27,8 @@ use crate::replica::{
 
 /// Keeps a peer that cannot take a snapshot from having the store copied over and over.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// The same for a peer whose disk is full, which will not soon do better.
+const FULL_RETRY_PAUSE: Duration = Duration::from_secs(20);
 
 impl Driver {
     /// Reads entries that Raft wants for a peer and that are no longer in memory.
@@ -64,6 +66,12 @@ impl Driver {
         };
         peer.is_being_sent_a_snapshot = true;
         let address = peer.address.clone();
+        let is_full = peer.condition.as_ref().is_some_and(|it| it.is_full);
+        let pause = if is_full {
+            FULL_RETRY_PAUSE
+        } else {
+            RETRY_PAUSE
+        };
         let first = SnapshotPiece {
             postmark: Some(self.postmark(to)),
             term,
@@ -77,7 +85,7 @@ impl Driver {
                 Ok(()) => SnapshotStatus::Finish,
                 Err(status) => {
                     tracing::warn!("cannot send a snapshot to {address}: {}", status.message());
-                    sleep(RETRY_PAUSE).await;
+                    sleep(pause).await;
                     SnapshotStatus::Failure
                 }
             };

@@ -5,8 +5,9 @@ use std::{
     path::Path,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
@@ -29,14 +30,23 @@ use crate::{
 const STORE_DRAFT: &str = "store.new";
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
 const PAGE_CACHE_BYTES: usize = 256 << 20;
+/// When measuring the store takes longer than this, it gets one part in [`MEASURE_SPACING`] of the time.
+const MEASURE_SHORT: Duration = Duration::from_millis(50);
+const MEASURE_SPACING: u32 = 10;
 
 pub(super) struct Redb {
     database: Database,
     pages: Arc<Pages>,
     /// Held during a write, so that whoever else holds it finds a whole commit in the header.
     writer: Mutex<()>,
-    reusable_bytes: AtomicU64,
+    measure: Mutex<Measure>,
     is_measured: AtomicBool,
+}
+
+#[derive(Default)]
+struct Measure {
+    reusable_bytes: u64,
+    next: Option<Instant>,
 }
 
 struct Rows {
@@ -59,7 +69,7 @@ impl Redb {
             database,
             pages,
             writer: Mutex::new(()),
-            reusable_bytes: AtomicU64::new(0),
+            measure: Mutex::default(),
             is_measured: AtomicBool::new(false),
         })
     }
@@ -145,14 +155,17 @@ impl Store for Redb {
     }
 
     fn reusable_bytes(&self) -> io::Result<u64> {
+        let mut measure = self.measure.lock();
         // A write that is under way may be a long one, and the last figure will do until it ends.
-        if !self.writer.is_locked() && !self.is_measured.swap(true, Relaxed) {
-            let allocated = self.pages.allocated_bytes()?;
+        let is_due = !self.writer.is_locked() && measure.next.is_none_or(|it| Instant::now() >= it);
+        if is_due && !self.is_measured.swap(true, Relaxed) {
+            let (began, allocated) = (Instant::now(), self.pages.allocated_bytes()?);
             let used = self.walk(|root| root.map_or(Ok(0), |root| self.pages.measure(root)))?;
-            let reusable = allocated.saturating_sub(used.iter().sum());
-            self.reusable_bytes.store(reusable, Relaxed);
+            measure.reusable_bytes = allocated.saturating_sub(used.iter().sum());
+            let took = began.elapsed();
+            measure.next = (took > MEASURE_SHORT).then(|| began + took * MEASURE_SPACING);
         }
-        Ok(self.reusable_bytes.load(Relaxed))
+        Ok(measure.reusable_bytes)
     }
 }
 
