@@ -5,6 +5,7 @@
 mod data_servers;
 mod exercise;
 mod failover;
+mod hung_metadata;
 mod install;
 #[path = "../root/large_directory.rs"]
 mod large_directory;

@@ -55,8 +55,12 @@ impl Pages {
             expected: Mutex::default(),
             failure: OnceLock::new(),
         };
-        pages.fetch(0, &mut *pages.header.lock())?;
-        let roots = pages.roots()?;
+        // After a failed sync the kernel may have a header that the medium lacks. Either names a
+        // whole commit, and redb writes the one that it is given before it does anything else.
+        let mut header = pages.header.lock();
+        pages.fetch(0, &mut *header)?;
+        let roots = tree::roots(&header, pages.file.metadata()?.len())?;
+        drop(header);
         pages.expect(roots.user.into_iter().chain(roots.system));
         Ok(pages)
     }
