@@ -3,12 +3,18 @@
 //! Each file in `tests/stored` holds the directory that `weft up` of one release left when it was
 //! killed, and a backup. They are never made again, so what [`check`] asks of them never changes.
 
-use std::{fs, path::Path, process::Command};
+use std::{
+    collections::BTreeMap,
+    fs,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use bytes::Bytes;
 use serde_json::{Value, json};
 use weft_client::{Client, Compound, Open, Options};
-use weft_harness::{Node, SECRET, asset, noise, run, weft};
+use weft_harness::{Node, SECRET, asset, noise, run, wait_until, weft};
 use weft_proto::{
     env::System,
     nfs4::{attr::*, *},
@@ -137,6 +143,7 @@ async fn check(node: &Node) -> Client {
     let policy = json!({"width": 2, "stripe_unit": 64 << 10});
     assert_has(&ask("policy /tree --json"), policy);
 
+    admin(node, "status --wait 2min");
     let client = connect(node).await;
     let (session, tree) = (client.session(), client.resolve("tree").await.unwrap().fh);
     let entries = client.list(&tree).await.unwrap();
@@ -200,6 +207,51 @@ fn unpack(archive: &Path) -> Node {
     node
 }
 
+/// After an upgrade, what an old release stored is checked like anything else.
+async fn expect_protection(node: &mut Node) {
+    admin(node, "upgrade");
+    wait_until("every component to be converted", || {
+        let status: Value = serde_json::from_str(&admin(node, "status --json")).unwrap();
+        status["converting_groups"] == 0
+    });
+    node.terminate();
+    let mut copies = BTreeMap::<_, Vec<_>>::new();
+    let entries = |dir: PathBuf| {
+        fs::read_dir(dir)
+            .into_iter()
+            .flatten()
+            .map(|it| it.unwrap().path())
+    };
+    for ds in entries(node.dir.clone()) {
+        for path in entries(ds.join("groups")).flat_map(entries) {
+            copies
+                .entry(path.file_name().unwrap().to_owned())
+                .or_default()
+                .push(path);
+        }
+    }
+    // Format 1 took a zeroed start for an empty component. Each copy of each meets that in turn.
+    for turn in 0..2 {
+        for paths in copies.values() {
+            let file = fs::File::options().write(true).open(&paths[turn]).unwrap();
+            let length = file.metadata().unwrap().len().min(16 << 10);
+            file.write_all_at(&vec![0; length as usize], 0).unwrap();
+        }
+        start(node);
+        check(node).await;
+        node.terminate();
+    }
+    // With both gone, the recorded version shows it.
+    for path in copies.values().flatten() {
+        let file = fs::File::options().write(true).open(path).unwrap();
+        file.write_all_at(&[0; 512], 0).unwrap();
+    }
+    start(node);
+    let url = format!("nfs://{}/tree/file", node.ip());
+    let got = run(weft().args(["get", &url, "/dev/null"]));
+    got.fails_with(&["input/output error"]);
+}
+
 async fn open(archive: &Path) {
     let mut node = unpack(archive);
     start(&mut node);
@@ -208,6 +260,7 @@ async fn open(archive: &Path) {
     let holder = late.unwrap().test_lock(LockType::Read, 0, 100).await;
     let holder = holder.unwrap().expect("the lock is held");
     assert_eq!((holder.offset, holder.length), (5, 6));
+    expect_protection(&mut node).await;
 
     let mut node = unpack(archive);
     fs::remove_dir_all(node.dir.join("mds-1")).unwrap();

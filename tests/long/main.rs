@@ -23,6 +23,9 @@ mod movement;
 mod overfill;
 mod upgrade;
 mod xfs;
+mod release;
+mod restart;
+mod speed;
 
 /// What the tests that are shared with other targets divide their sizes by.
 const SHRINK: usize = 1;

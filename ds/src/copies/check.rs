@@ -44,7 +44,7 @@ impl Core {
         let (primary, component) = (self.primary(key.group)?, self.store.get(key).await?);
         component.reload().await?;
         primary.restore(&component).await?;
-        Ok(!component.summary().usable)
+        Ok(!component.summary().exists)
     }
 
     /// Runs for as long as the tenure lasts.
