@@ -110,7 +110,7 @@ fn restart_of_a_member_holds_up_a_large_file_no_longer_than_a_small_one() {
             let data = noise(offset, 4096).into();
             file.write_at(offset, data, stable).await.unwrap();
         };
-        let offsets = || (0..gib << 30).step_by(4 * MIB as usize);
+        let offsets = || (0..gib * 256).map(|window: u64| window * 4 * MIB);
         for (index, role) in ["first", "second"].into_iter().enumerate() {
             let wait = median(|_| {
                 // Every region is changing when the server dies.
