@@ -21,11 +21,11 @@ mod matrix;
 mod movement;
 #[path = "../root/overfill.rs"]
 mod overfill;
-mod upgrade;
-mod xfs;
 mod release;
 mod restart;
 mod speed;
+mod upgrade;
+mod xfs;
 
 /// What the tests that are shared with other targets divide their sizes by.
 const SHRINK: usize = 1;
