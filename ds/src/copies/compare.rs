@@ -100,6 +100,8 @@ pub(super) struct Plan {
     pub pairs: Vec<Pair>,
     /// Every required member, if the plan leaves them all equal.
     pub required: Option<Vec<Arc<Session>>>,
+    /// The copies had equal digests, so they need no new labels unless damage is found.
+    pub looks_equal: bool,
     pub mode: Mode,
     pub progress: Mutex<Progress>,
 }
@@ -183,8 +185,11 @@ impl Copies<'_> {
             }
             offset = next;
         }
-        self.finish(plan).await?;
-        Ok(plan.progress.lock().findings)
+        let findings = plan.progress.lock().findings;
+        if !plan.looks_equal || findings.repaired || findings.damaged.is_some() {
+            self.finish(plan).await?;
+        }
+        Ok(findings)
     }
 
     /// Compares one window. Gives the next one's offset, and how many bytes were read or moved.

@@ -182,13 +182,17 @@ impl<'a> Primary<'a> {
             component.end_doubt();
             return Ok(Findings::default());
         }
-        if !mode.verify && seen.iter().all(|(_, there)| are_equal(&here.1, there)) {
+        let looks_equal = seen.iter().all(|(_, there)| are_equal(&here.1, there));
+        if looks_equal {
             self.note_durable(component, version_of(&here.1));
             required.iter().for_each(|it| it.note_compared(name));
-            return Ok(Findings::default());
+            if !mode.verify {
+                return Ok(Findings::default());
+            }
         }
         let mut plan = Plan {
             required: Some(required.clone()),
+            looks_equal,
             mode,
             ..Plan::default()
         };

@@ -11,7 +11,7 @@ use std::{
 use futures_util::future::join;
 use tokio::{
     sync::{Semaphore, SemaphorePermit},
-    time::{Instant, timeout},
+    time::{Instant, sleep, timeout},
 };
 use weft_proto::{
     control::v1::{
@@ -265,6 +265,7 @@ impl Keeper {
                     biased;
                     () = session.ended() => {}
                     () = self.backlog.grown.notified() => {}
+                    () = sleep(PAUSE_MAX_REQUIRED), if !self.backlog.is_empty() => {}
                 }
             }
         };

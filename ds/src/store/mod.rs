@@ -19,16 +19,13 @@ mod steps;
 mod sums;
 #[cfg(test)]
 mod tests;
+mod volume;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
-    fmt::Display,
+    collections::BTreeMap,
     io,
     pin::pin,
-    sync::{
-        Arc,
-        atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
-    },
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
@@ -42,6 +39,7 @@ use tokio::{
     sync::Notify,
     time::{sleep, timeout},
 };
+use volume::{Tally, Volume};
 use weft_proto::{control::v1::DiskSpace, env::Env, format::Format, id::GroupId};
 
 use crate::{
@@ -62,121 +60,6 @@ const RETRY_SECONDS: u64 = 30;
 /// Measuring the groups takes at most one part in this many of one thread's time.
 const MEASURE_DUTY: u32 = 50;
 const MEASURE_PAUSE_MAX: Duration = Duration::from_secs(3600);
-/// With less room than this, a member is asked before its primary writes.
-const TIGHT_BYTES: u64 = 1 << 30;
-const TIGHT_INODES: u64 = 4096;
-
-/// What the components share.
-pub(crate) struct Volume {
-    env: Env,
-    disk: Arc<dyn Disk>,
-    /// A coarse clock, which starts above zero.
-    seconds: AtomicU64,
-    write_counter: AtomicU64,
-    format: AtomicU32,
-    faults: AtomicU64,
-    tally: Tally,
-    on_fault: Arc<Notify>,
-    /// An estimate, lowered by writes between looks at the disk.
-    available_bytes: AtomicU64,
-    available_inodes: AtomicU64,
-    /// Groups whose size may have changed since they were measured.
-    changed_groups: Mutex<BTreeSet<GroupId>>,
-    /// Why the manifest on disk is out of date, if it is.
-    manifest_failure: Mutex<Option<Errno>>,
-}
-
-/// Counts since the server started.
-#[derive(Default)]
-pub(crate) struct Tally {
-    /// Changes to the content of components.
-    pub changes: AtomicU64,
-    /// Syncs that have ended, which show that the disk is not hung.
-    pub syncs: AtomicU64,
-    /// Reads and opens that the disk failed.
-    pub read_errors: AtomicU64,
-    /// Times that stored bytes were not what they should be.
-    pub mismatches: AtomicU64,
-}
-
-impl Volume {
-    fn format(&self) -> Format {
-        Format::new(self.format.load(Relaxed))
-    }
-
-    fn seconds(&self) -> u64 {
-        self.seconds.load(Relaxed)
-    }
-
-    /// It starts at random, so no value comes twice, even after a crash.
-    fn next_write_counter(&self) -> u64 {
-        self.write_counter.fetch_add(1, Relaxed)
-    }
-
-    fn faults(&self) -> u64 {
-        self.faults.load(Relaxed)
-    }
-
-    fn fault(&self, key: Key, error: &io::Error) {
-        self.faults.fetch_add(1, Relaxed);
-        self.on_fault.notify_one();
-        tracing::error!("cannot store {key}: {error}; check the disk");
-    }
-
-    /// One bad sector is no reason to give up the whole disk, so this is not a fault.
-    fn note_read_error(&self, key: Key, error: &dyn Display) {
-        self.tally.read_errors.fetch_add(1, Relaxed);
-        tracing::error!("cannot read {key}: {error}; check the disk");
-    }
-
-    fn note_mismatch(&self, key: Key, what: impl Display) {
-        self.tally.mismatches.fetch_add(1, Relaxed);
-        tracing::warn!("found damage in {key}: {what}; check the disk");
-    }
-
-    fn require_manifest(&self) -> io::Result<()> {
-        (*self.manifest_failure.lock()).map_or(Ok(()), |errno| Err(errno.into()))
-    }
-
-    fn note_group(&self, group: GroupId) {
-        self.changed_groups.lock().insert(group);
-    }
-
-    /// The disk's space, less a reserve for checksums, copies in flight and the manifest.
-    fn space(&self) -> Option<DiskSpace> {
-        let mut space = self.disk.space().ok()?;
-        let least = (space.total_bytes / 16).min(64 << 20);
-        let reserve = (space.total_bytes / 50).clamp(least, 1 << 30);
-        space.available_bytes = space.available_bytes.saturating_sub(reserve);
-        self.available_bytes.store(space.available_bytes, Relaxed);
-        let reserve = (space.total_inodes / 50).clamp(16, 1024);
-        space.available_inodes = space.available_inodes.saturating_sub(reserve);
-        let inodes = match space.total_inodes {
-            0 => u64::MAX,
-            _ => space.available_inodes,
-        };
-        self.available_inodes.store(inodes, Relaxed);
-        Some(space)
-    }
-
-    fn is_tight(&self) -> bool {
-        self.available_bytes.load(Relaxed) < TIGHT_BYTES
-            || self.available_inodes.load(Relaxed) < TIGHT_INODES
-    }
-
-    fn take_room(&self, bytes: u64) -> bool {
-        self.take(&self.available_bytes, bytes)
-    }
-
-    fn take_inode(&self) -> bool {
-        self.take(&self.available_inodes, 1)
-    }
-
-    fn take(&self, available: &AtomicU64, count: u64) -> bool {
-        let take = || available.fetch_update(Relaxed, Relaxed, |it| it.checked_sub(count));
-        take().is_ok() || self.space().is_none() || take().is_ok()
-    }
-}
 
 pub(crate) struct Store {
     volume: Arc<Volume>,
@@ -190,20 +73,7 @@ impl Store {
     /// `on_fault` is notified when [`Self::faults`] rises.
     pub fn start(env: &Env, disk: Arc<dyn Disk>, on_fault: Arc<Notify>) -> Arc<Self> {
         let store = Arc::new(Self {
-            volume: Arc::new(Volume {
-                env: env.clone(),
-                format: AtomicU32::new(disk.format().number()),
-                tally: Tally::default(),
-                disk,
-                seconds: AtomicU64::new(env.uptime().as_secs() + 1),
-                write_counter: AtomicU64::new(env.random()),
-                faults: AtomicU64::new(0),
-                on_fault,
-                available_bytes: AtomicU64::new(0),
-                available_inodes: AtomicU64::new(0),
-                changed_groups: Mutex::default(),
-                manifest_failure: Mutex::default(),
-            }),
+            volume: Arc::new(Volume::new(env, disk, on_fault)),
             open: Mutex::default(),
             crowded: Notify::new(),
             thinned: Notify::new(),
@@ -221,8 +91,7 @@ impl Store {
 
     /// Counts a failure that was found outside the components, which makes a new incarnation.
     pub fn count_fault(&self) {
-        self.volume.faults.fetch_add(1, Relaxed);
-        self.volume.on_fault.notify_one();
+        self.volume.count_fault();
     }
 
     pub fn tally(&self) -> &Tally {
@@ -292,7 +161,11 @@ impl Store {
             names.sort_unstable();
             Ok(names)
         });
-        Ok(list.await?)
+        let listed = list.await.map_err(Error::from);
+        if let Err(Error::Disk(error)) = &listed {
+            self.volume.note_unlisted(group, error);
+        }
+        listed
     }
 
     /// The component, whether or not it exists.
