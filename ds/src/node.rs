@@ -26,7 +26,7 @@ use weft_proto::{
         },
     },
     env::{Env, Stream},
-    id::{DsId, GroupId},
+    id::{ClusterId, DsId, GroupId},
     lane::Door,
     metrics::Requests,
     rpc::{Endpoints, Gate, Protection},
@@ -230,6 +230,7 @@ impl Node {
             }
         });
         let manifest = manifest.await?;
+        store.set_cluster(ClusterId(manifest.cluster));
         let core = Arc::new(Core {
             env: env.clone(),
             id: DsId(manifest.ds),

@@ -18,12 +18,16 @@ use std::{
 
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
-use weft_proto::{control::v1::Summary, format::Format, id::Version};
+use weft_proto::{
+    control::v1::Summary,
+    format::Format,
+    id::{ClusterId, Version},
+};
 
 use super::{
     Volume,
     checked::Checked,
-    header::{FIRST_VERSION, Header},
+    header::{FIRST_VERSION, Header, Owner},
     index::Index,
     layout,
     ranges::{RangeGuard, RangeLocks, RangeSet},
@@ -326,6 +330,13 @@ impl Component {
         (self.file().and_then(|file| Ok(file.stat()?))).map_or(0, |stat| stat.allocated_bytes)
     }
 
+    pub(super) fn owner(&self) -> Owner {
+        (
+            ClusterId(self.volume.cluster.load(Ordering::Relaxed)),
+            self.key,
+        )
+    }
+
     pub(super) fn file(&self) -> Result<Arc<dyn File>> {
         self.state.lock().file.clone().ok_or(Error::Damaged)
     }
@@ -370,7 +381,7 @@ impl Component {
             let header = state.labelled_header();
             state.change_time = None;
             drop(state);
-            file.write(0, &header.encode(self.key, format))?;
+            file.write(0, &header.encode(self.owner(), format))?;
             self.state.lock().header = header;
         }
         Ok(changes)
@@ -396,7 +407,7 @@ impl Component {
             state.doubt();
             self.note_change(&mut state);
             // The header may be among what was lost.
-            let _ = file.write(0, &state.header.encode(self.key, self.volume.format()));
+            let _ = file.write(0, &state.header.encode(self.owner(), self.volume.format()));
             return Err(Error::Disk(error));
         }
         let mut state = self.state.lock();
@@ -449,7 +460,8 @@ impl Component {
         let file = state.file.clone().filter(|_| !state.damaged);
         state.change_time = None;
         drop(state);
-        (file.ok_or(Error::Damaged)?).write(0, &header.encode(self.key, self.volume.format()))?;
+        (file.ok_or(Error::Damaged)?)
+            .write(0, &header.encode(self.owner(), self.volume.format()))?;
         self.note_change(&mut self.state.lock());
         Ok(())
     }

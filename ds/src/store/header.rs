@@ -7,8 +7,8 @@
 //! | 12 to 13 | format, 1 or 2 |
 //! | 14 to 15 | flags: 1 sealed, 2 incomplete, 4 indexed |
 //! | 16 to 47 | change number, write counter, sealed length, digest |
-//! | 48 to 71 | from format 2: group, file, stripe index |
-//! | 72 to 119 | from format 2: version, committed version, root, tail |
+//! | 48 to 79 | from format 2: cluster, group, file, stripe index |
+//! | 80 to 127 | from format 2: version, committed version, root, tail |
 //! | 256 to 511 | marks |
 //!
 //! A sector of zeros is the header of a component that has never been synced, or of one in format 1
@@ -19,7 +19,7 @@ use std::ops::Range;
 use bytes::{Buf, BufMut};
 use weft_proto::{
     format::Format,
-    id::{Epoch, Version},
+    id::{ClusterId, Epoch, Version},
 };
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -67,8 +67,11 @@ pub(super) struct Header {
     pub marks: [u64; MARK_BYTES / 8],
 }
 
-fn owner(Key { group, name }: Key) -> [u64; 3] {
-    [group.0, name.file.0, name.stripe.into()]
+/// Whose a component is. Two clusters use the same keys.
+pub(crate) type Owner = (ClusterId, Key);
+
+fn words_of((cluster, Key { group, name }): Owner) -> [u64; 4] {
+    [cluster.0, group.0, name.file.0, name.stripe.into()]
 }
 
 fn get_version(fields: &mut &[u8]) -> Version {
@@ -80,7 +83,7 @@ fn get_version(fields: &mut &[u8]) -> Version {
 
 impl Header {
     /// Another component's header counts as damage.
-    pub fn decode(sector: &[u8; HEADER_BYTES], key: Key) -> Result<Self> {
+    pub fn decode(sector: &[u8; HEADER_BYTES], owner: Owner) -> Result<Self> {
         if *sector == [0; HEADER_BYTES] {
             return Ok(Self::default());
         }
@@ -106,7 +109,7 @@ impl Header {
             ..Self::default()
         };
         if format >= Format::CHECKED {
-            if std::array::from_fn(|_| fields.get_u64_le()) != owner(key) {
+            if std::array::from_fn(|_| fields.get_u64_le()) != words_of(owner) {
                 return Err(Error::Damaged);
             }
             (header.version, header.committed) =
@@ -116,7 +119,7 @@ impl Header {
         Ok(header)
     }
 
-    pub fn encode(&self, key: Key, format: Format) -> [u8; HEADER_BYTES] {
+    pub fn encode(&self, owner: Owner, format: Format) -> [u8; HEADER_BYTES] {
         let is_checked = format >= Format::CHECKED;
         let mut sector = [0; HEADER_BYTES];
         let (mut fields, mut marks) = sector[8..].split_at_mut(HEADER_BYTES - MARK_BYTES - 8);
@@ -134,7 +137,7 @@ impl Header {
             self.digest,
         ];
         if is_checked {
-            words.extend(owner(key));
+            words.extend(words_of(owner));
             for version in [self.version, self.committed] {
                 words.extend([version.epoch.0, version.count]);
             }
@@ -204,6 +207,6 @@ impl Header {
 }
 
 /// Whether a file of this length that starts with `sector` has a checksum for every block.
-pub(crate) fn is_sealed(sector: &[u8; HEADER_BYTES], key: Key, file_length: u64) -> bool {
-    Header::decode(sector, key).is_ok_and(|it| it.is_whole(layout::logical(file_length)))
+pub(crate) fn is_sealed(sector: &[u8; HEADER_BYTES], owner: Owner, file_length: u64) -> bool {
+    Header::decode(sector, owner).is_ok_and(|it| it.is_whole(layout::logical(file_length)))
 }

@@ -57,7 +57,7 @@ impl Component {
         let mut sector = [0; HEADER_BYTES];
         file.read(0, &mut sector)?;
         let (header, length) = (
-            Header::decode(&sector, self.key)?,
+            Header::decode(&sector, self.owner())?,
             layout::logical(stat.length),
         );
         if stat.length < layout::file_length(0) || !header.allows(&(length..header.length)) {

@@ -40,7 +40,12 @@ use tokio::{
     time::{sleep, timeout},
 };
 use volume::{Tally, Volume};
-use weft_proto::{control::v1::DiskSpace, env::Env, format::Format, id::GroupId};
+use weft_proto::{
+    control::v1::DiskSpace,
+    env::Env,
+    format::Format,
+    id::{ClusterId, GroupId},
+};
 
 use crate::{
     disk::{Disk, Key, Manifest, Name},
@@ -144,9 +149,15 @@ impl Store {
         self.volume.env.blocking(move || work(&*disk)).await
     }
 
+    /// Says whose the components are. This comes before any is opened.
+    pub fn set_cluster(&self, cluster: ClusterId) {
+        self.volume.cluster.store(cluster.0, Relaxed);
+    }
+
     /// After a failure, and until the next success, writes fail in the same way: a restore would
     /// take another copy for the current one. Reads and deletions go on, as a full disk needs.
     pub async fn set_manifest(&self, manifest: Manifest) -> io::Result<()> {
+        self.set_cluster(ClusterId(manifest.cluster));
         let outcome = self.on_disk(move |disk| disk.set_manifest(&manifest)).await;
         let cause = |error| Errno::from_io_error(error).unwrap_or(Errno::IO);
         *self.volume.manifest_failure.lock() = outcome.as_ref().err().map(cause);

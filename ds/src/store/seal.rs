@@ -248,7 +248,7 @@ impl Component {
         };
         header.root = state.index.root(&header);
         header.digest = first_digest.unwrap_or(header.root.wrapping_add(header.tail));
-        let sector = header.encode(self.key, format);
+        let sector = header.encode(self.owner(), format);
         // From here on, a writer waits for `header_writer` to set its mark.
         (state.header, state.unsealed, state.change_time) = (header, false, None);
         drop(state);

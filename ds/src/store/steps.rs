@@ -152,7 +152,7 @@ impl Component {
         };
         let mut made = file.set_length(layout::file_length(0));
         if change_number != 0 {
-            made = made.and_then(|()| file.write(0, &header.encode(self.key, format)));
+            made = made.and_then(|()| file.write(0, &header.encode(self.owner(), format)));
         }
         if let Err(error) = made {
             self.volume.disk.remove(self.key)?;
@@ -189,7 +189,7 @@ impl Component {
             ..Header::default()
         };
         // The label goes first: a file too short for data counts as damaged, not as empty.
-        file.write(0, &header.encode(self.key, self.volume.format()))?;
+        file.write(0, &header.encode(self.owner(), self.volume.format()))?;
         file.sync(true).map_err(Error::Disk)?;
         if file.stat()?.length < layout::file_length(0) {
             file.set_length(layout::file_length(0))?;

@@ -493,12 +493,14 @@ async fn a_poisoned_block_stays_so_through_a_crash() {
 
 #[test]
 fn a_newer_header_is_told_from_damage_and_from_another_component_s() {
-    let decode = |format, stripe| {
+    let decode = |format, cluster, stripe| {
         let name = Name { stripe, ..KEY.name };
-        let sector = header::Header::default().encode(Key { name, ..KEY }, Format::new(format));
-        header::Header::decode(&sector, KEY)
+        let owner = (ClusterId(cluster), Key { name, ..KEY });
+        let sector = header::Header::default().encode(owner, Format::new(format));
+        header::Header::decode(&sector, (ClusterId(7), KEY))
     };
-    assert!(decode(1, 0).is_ok() && decode(2, 0).is_ok());
-    assert!(matches!(decode(2, 1), Err(Error::Damaged)));
-    assert!(matches!(decode(3, 0), Err(Error::Newer(3))));
+    assert!(decode(1, 7, 0).is_ok() && decode(2, 7, 0).is_ok());
+    assert!(matches!(decode(2, 7, 1), Err(Error::Damaged)));
+    assert!(matches!(decode(2, 8, 0), Err(Error::Damaged)));
+    assert!(matches!(decode(3, 7, 0), Err(Error::Newer(3))));
 }

@@ -29,6 +29,8 @@ pub(super) struct Volume {
     pub seconds: AtomicU64,
     write_counter: AtomicU64,
     pub format: AtomicU32,
+    /// As in the manifest.
+    pub cluster: AtomicU64,
     faults: AtomicU64,
     /// When a group last could not be listed, in periods of [`UNLISTED_SECONDS`].
     unlisted_period: AtomicU64,
@@ -62,6 +64,7 @@ impl Volume {
             env: env.clone(),
             format: AtomicU32::new(disk.format().number()),
             unlisted_period: AtomicU64::new(0),
+            cluster: AtomicU64::new(0),
             tally: Tally::default(),
             disk,
             seconds: AtomicU64::new(env.uptime().as_secs() + 1),

@@ -3,7 +3,7 @@
 use std::{fmt, ops::Range};
 
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
-use weft_proto::id::FileId;
+use weft_proto::id::{ClusterId, FileId};
 
 use super::{Content, Inode, MemoryDisk, PAGE, State};
 use crate::{
@@ -99,7 +99,8 @@ impl MemoryDisk {
         state.find(file, stripe).is_some_and(|(key, inode)| {
             let (content, mut sector) = (&state.inodes[inode].cached, [0; 512]);
             content.read(0, &mut sector);
-            store::is_sealed(&sector, key, content.length)
+            let cluster = ClusterId(state.manifest.as_ref().map_or(0, |it| it.cluster));
+            store::is_sealed(&sector, (cluster, key), content.length)
         })
     }
 
