@@ -1,19 +1,11 @@
 //! An upgrade from the first release, one server at a time, under a Linux writer.
-//!
-//! The old release is built from Git once, unless `TEST_OLD_WEFT` names its binary.
 
-use std::{
-    env, fs,
-    path::{Path, PathBuf},
-};
+use std::{fs, path::Path};
 
 use serde_json::{Value, json};
-use weft_harness::{
-    Cluster, Dataset, Guest, INSIDE, Kernel, Node, asset, binary, isolated, run, shell, wait_until,
-};
+use weft_harness::{Cluster, Dataset, Guest, Kernel, Node, binary, isolated, run, wait_until};
 
-/// Release 0.1.0.
-const OLD_COMMIT: &str = "39541dc";
+use crate::release;
 
 /// Each round makes a file, overwrites another and reads it back, and adds a line to a third.
 const WRITER: &str = r#"
@@ -34,26 +26,6 @@ const KEPT: &str = "
 const DESCRIBE_KEPT: &str = "
     cold; cd /mnt/kept; cmp /tmp/data0 plain; cmp -i 0:2000M /tmp/data1 sparse
     find . -printf '%p %y %i %m %U:%G %n %s %T@ %l\\n' | sort; getfattr -d plain";
-
-fn old_binary() -> PathBuf {
-    if let Some(path) = env::var_os("TEST_OLD_WEFT") {
-        return path.into();
-    }
-    // Inside `isolated` there is no network, and the build has been done.
-    let may_build = env::var_os(INSIDE).is_none();
-    let path = shell(&format!(
-        r#". '{}'; old=$cache/weft-{OLD_COMMIT}
-           if [[ ! -x $old ]] && {may_build}; then
-             rm -rf "$old.build"; mkdir -p "$old.build"
-             git -C "$tests/.." archive {OLD_COMMIT} | tar -x -C "$old.build"
-             (cd "$old.build"; CARGO_INCREMENTAL=0 cargo build --locked --target-dir target)
-             mv "$old.build/target/debug/weft" "$old"; rm -rf "$old.build"
-           fi
-           echo "$old""#,
-        asset("bin/paths.sh").display()
-    ));
-    path.trim().into()
-}
 
 struct Upgrade {
     cluster: Cluster,
@@ -154,7 +126,7 @@ impl Upgrade {
 
 #[test]
 fn a_cluster_goes_forward_back_and_forward_again_and_then_takes_the_new_format() {
-    let (old, new) = (old_binary(), binary());
+    let (old, new) = (release::first("dev"), binary());
     isolated(|| {
         let mut it = Upgrade::start(&old);
         it.roll(0..5, &new);

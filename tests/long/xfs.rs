@@ -5,7 +5,7 @@ use std::{env, process::Command};
 use weft_harness::{asset, shell};
 
 const TESTS: &str = "package(weft-ds) \
-    | binary(cluster) & test(/^(copies|damage|fencing|movement|nfs|protocol::ranges|stored|transfer)::/) \
+    | binary(cluster) & test(/^(copies|damage|fencing|movement|nfs|protocol::ranges|stale|stored|transfer)::/) \
     | binary(root) & test(/^(copies|disks|files|matrix|power|restarts|truncation)::/)";
 
 #[test]

@@ -21,10 +21,13 @@ use weft_harness::isolated_on_loopback;
 
 /// A cluster spends most of its time waiting for leases and elections.
 const CLUSTERS_AT_ONCE: usize = 12;
-const SAMPLE: [&str; 8] = [
-    "Primary-Header",
-    "Primary-Data",
-    "OnlyCopy-Checksums-BitFlip",
+const SAMPLE: [&str; 11] = [
+    "Primary-Header-Zeros",
+    "Primary-Checksums-Junk",
+    "Primary-Data-BitFlip",
+    "Primary-Component-Anothers",
+    "Primary-Checksums-ReadError",
+    "OnlyCopy-Checksums-Missing",
     "OnlyCopy-Data-BitFlip",
     "OnlyCopy-Component-Older",
     "PrimaryAndMember-Directory-Older",
@@ -37,7 +40,7 @@ fn is_wanted(cell: &Cell) -> bool {
     match env::var("MATRIX") {
         Ok(words) => words.split(',').any(|word| name.contains(word)),
         Err(_) if crate::SHRINK == 1 => true,
-        Err(_) => !cell.is_lasting() && SAMPLE.iter().any(|it| name.starts_with(it)),
+        Err(_) => SAMPLE.contains(&&*name),
     }
 }
 
