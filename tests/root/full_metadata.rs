@@ -88,7 +88,7 @@ fn full_metadata_disks_refuse_new_files_and_go_on_with_reads_and_deletes() {
             assert!(!create(&client, FILES_MAX).await);
             assert!(client.list(client.root()).await.unwrap().len() >= count);
             let remove = async |number| client.remove(client.root(), name(number)).await.unwrap();
-            (stream::iter(0..count).for_each_concurrent(DEPTH, |number| remove(number))).await;
+            (stream::iter(0..count).for_each_concurrent(DEPTH, remove)).await;
         });
 
         // The store's file has not shrunk, but it has room inside.
