@@ -223,7 +223,7 @@ impl Core {
                 }
                 Err(status) => {
                     // An election that the lease outlasts is not worth a line.
-                    if complaint.is_empty() && self.check_lease().is_err() {
+                    if complaint != status.message() && self.check_lease().is_err() {
                         complaint = status.message().into();
                         tracing::warn!("waiting for the metadata servers: {complaint}");
                     }

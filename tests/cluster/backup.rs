@@ -103,6 +103,22 @@ fn groups_that_were_founded_after_a_backup_are_orphans_once_it_is_restored() {
 }
 
 #[test]
+fn the_status_counts_a_file_whose_data_went_after_the_backup() {
+    let mut cluster = Cluster::of(1, 1).start();
+    let _data = weft_harness::Dataset::write(&cluster, 2, 64 << 10);
+    cluster.weft(&["backup", "saved"]).ok();
+    cluster.kill();
+    fs::remove_file(&cluster.ds[0].components()[0]).unwrap();
+    fs::remove_dir_all(&cluster.mds[0].dir).unwrap();
+    restore(&cluster, "saved").ok();
+    cluster.start();
+    cluster.wait_status("the damage", |status| {
+        assert_ne!(status["state"], "healthy");
+        status["damaged_files"] == 1
+    });
+}
+
+#[test]
 fn one_survivor_of_three_becomes_a_cluster_again() {
     let mut cluster = Cluster::of(3, 1).start();
     wait_whole(&cluster);

@@ -207,6 +207,65 @@ fn damage_beside_a_write_that_a_crash_cut_short_is_told_from_it() {
     assert_eq!(fsck(&cluster), [json!([]), json!([])]);
 }
 
+/// The files take turns at which server is their primary, so each fault meets both roles.
+#[test]
+fn a_block_on_one_copy_and_its_checksum_on_the_other_make_a_good_one() {
+    let cluster = Cluster::of(1, 2).copies(2).start();
+    let data = checked_files(&cluster, 4);
+    let [paths, others] = [0, 1].map(|index| cluster.ds[index].components());
+    paths.iter().for_each(|path| flip(path));
+    for path in &others[..2] {
+        write_at(path, 0, b"junk");
+    }
+    for path in &others[2..] {
+        // With another block wrong too, the checksums cannot be made again from the data.
+        write_at(path, 512, &[7; 128]);
+        write_at(path, FLIPPED + 20_000, b"junk");
+    }
+    data.check();
+    assert_eq!(fsck(&cluster)[0], json!([]));
+    assert_eq!(fsck(&cluster), [json!([]), json!([])]);
+}
+
+#[test]
+fn a_server_that_is_away_is_not_dropped_while_it_may_have_the_only_good_copy() {
+    let plan = Cluster::of(1, 2).mds_args(&["--replace-after", "1s"]);
+    let mut cluster = plan.copies(2).start();
+    let data = checked_files(&cluster, 2);
+    cluster.ds[1].terminate();
+    flip(&cluster.ds[0].components()[0]);
+    cluster.add_ds();
+    cluster.wait_status("all groups but one to move", |status| {
+        status["damaged_files"] == 1
+            && status["repairing_groups"] == 1
+            && status["degraded_groups"] == 0
+    });
+    cluster.start();
+    cluster.wait_healthy();
+    assert_eq!(fsck(&cluster), [json!([]), json!([])]);
+    data.check();
+}
+
+#[test]
+fn a_server_whose_disk_takes_no_writes_still_lends_its_good_copy() {
+    let cluster = Cluster::of(1, 2).copies(2).start();
+    let data = checked_files(&cluster, 3);
+    let pulse = cluster.ds[1].dir.join("pulse");
+    wait_until("a directory in the place of the pulse", || {
+        fs::remove_file(&pulse).and(fs::create_dir(&pulse)).is_ok()
+    });
+    wait_until("the other server to carry on alone", || {
+        let layouts = (0..3).map(|file| cluster.insist(&["layout", &format!("/{file}"), "--json"]));
+        let behind = |layout: String| layout.matches(r#""in_sync": false"#).count();
+        layouts.map(behind).all(|count| count == 2)
+    });
+    let paths = cluster.ds[0].components();
+    flip(&paths[0]);
+    write_at(&paths[1], 0, b"junk");
+    fs::remove_file(&paths[2]).unwrap();
+    data.check();
+}
+
 #[test]
 fn a_component_of_a_later_format_is_left_alone_and_not_called_damaged() {
     let cluster = Cluster::of(1, 1).start();

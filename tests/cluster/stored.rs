@@ -230,6 +230,13 @@ async fn expect_protection(node: &mut Node) {
                 .push(path);
         }
     }
+    // Each has a version with an epoch, so no older copy from format 1 can tie with it.
+    for path in copies.values().flatten() {
+        let mut epoch = [0; 8];
+        let file = fs::File::open(path).unwrap();
+        file.read_exact_at(&mut epoch, 80).unwrap();
+        assert_ne!(epoch, [0; 8], "{path:?}");
+    }
     // Format 1 took a zeroed start for an empty component. Each copy of each meets that in turn.
     for turn in 0..2 {
         for paths in copies.values() {
@@ -252,7 +259,8 @@ async fn expect_protection(node: &mut Node) {
     got.fails_with(&["input/output error"]);
 }
 
-async fn open(archive: &Path) {
+/// Gives the cluster that started on the archive.
+async fn open(archive: &Path) -> Node {
     let mut node = unpack(archive);
     start(&mut node);
     let client = check(&node).await;
@@ -260,13 +268,13 @@ async fn open(archive: &Path) {
     let holder = late.unwrap().test_lock(LockType::Read, 0, 100).await;
     let holder = holder.unwrap().expect("the lock is held");
     assert_eq!((holder.offset, holder.length), (5, 6));
-    expect_protection(&mut node).await;
 
-    let mut node = unpack(archive);
-    fs::remove_dir_all(node.dir.join("mds-1")).unwrap();
-    admin(&node, "restore backup --dir up/mds-1");
-    start(&mut node);
-    check(&node).await;
+    let mut restored = unpack(archive);
+    fs::remove_dir_all(restored.dir.join("mds-1")).unwrap();
+    admin(&restored, "restore backup --dir up/mds-1");
+    start(&mut restored);
+    check(&restored).await;
+    node
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -274,7 +282,7 @@ async fn what_each_release_stored_opens_whole() {
     let archives = Vec::from_iter(fs::read_dir(asset("stored")).unwrap());
     assert!(!archives.is_empty());
     for archive in archives {
-        open(&archive.unwrap().path()).await;
+        expect_protection(&mut open(&archive.unwrap().path()).await).await;
     }
 }
 

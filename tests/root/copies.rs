@@ -108,8 +108,9 @@ fn set_failing(cluster: &Cluster, is_failing: bool) {
     } else {
         "1g"
     };
+    // The medium cannot shrink below its use, which may grow between the two commands.
     shell(&format!(
-        "cd {}; mount -o remount,size={size} $PWD",
+        "cd {}; for try in {{1..100}}; do mount -o remount,size={size} $PWD && exit; done; exit 1",
         cluster.local("medium").display()
     ));
 }
@@ -163,7 +164,12 @@ fn a_failed_sync_is_an_error_or_a_resend_and_never_a_success() {
         guest.run("cp /tmp/data /mnt/before; sync /mnt/before");
         set_failing(&cluster, true);
         let alone = guest.attempt("dd status=none bs=1M conv=fsync if=/tmp/data of=/mnt/alone");
-        assert!(alone.stdout.contains("Input/output error"), "{alone:?}");
+        // The medium fails for lack of room, and the server passes that on if it is told first.
+        let errors = ["Input/output error", "No space left on device"];
+        assert!(
+            errors.iter().any(|it| alone.stdout.contains(it)),
+            "{alone:?}"
+        );
         cluster.ds[0].wait_log("check the disk");
 
         cluster.ds[0].kill();

@@ -71,6 +71,26 @@ fn an_idle_server_whose_file_system_aborts_is_named_and_replaced_while_it_runs()
 }
 
 #[test]
+fn the_only_copy_is_read_from_a_file_system_that_has_become_read_only() {
+    isolated(|| {
+        let mut cluster = Cluster::of(1, 1).build();
+        let image = Image::new(cluster.local("disk"), "256m");
+        cluster.ds[0].dir = image.0.join("ds");
+        cluster.start();
+        let mut data = Dataset::write(&cluster, 2, 64 * KIB);
+        // A file system with a file open for writing cannot be remounted.
+        cluster.ds[0].terminate();
+        cluster.start();
+        image.run("for try in {1..100}; do mount -o remount,ro $dir && exit; done; exit 1");
+        cluster.wait_status("a warning", |it| warns(it, &cluster.ds[0], "fails"));
+        data.check();
+        image.run("mount -o remount,rw $dir");
+        data.scribble(64 * KIB);
+        data.check();
+    });
+}
+
+#[test]
 fn a_frozen_server_is_named_refuses_clients_and_catches_up_after_the_thaw() {
     isolated(|| {
         let (mut cluster, image) = cluster_on(2, &[], |path| Image::new(path, "256m"));

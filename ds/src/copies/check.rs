@@ -10,12 +10,14 @@ use weft_proto::{
         CheckReply, CheckRequest, MissingReply, MissingRequest, check_reply::Versioned,
         inspection_server::Inspection, missing_request, step::Action,
     },
+    format::Format,
     id::{Epoch, GroupId, Version},
 };
 
 use super::{
     Group, Primary,
     compare::{Findings, Mode, Side},
+    link::Link,
     pass::{BATCH, COMPARISONS_MAX},
 };
 use crate::{
@@ -58,11 +60,16 @@ impl Core {
                 state => state.damaged.is_empty(),
             };
             if is_idle {
+                if group.state.lock().has_more_damage {
+                    // New sessions compare everything, and so find the rest.
+                    group.break_sessions();
+                    group.state.lock().has_more_damage = false;
+                }
                 stirred.await;
             } else if timeout(pause, stirred).await.is_err() {
                 let damaged = group.state.lock().damaged.clone();
                 for (name, offset) in damaged {
-                    let _ = primary.revisit(name, offset).await;
+                    let _ = primary.revisit(name, Some(offset)).await;
                 }
                 pause = (pause * 2).min(REVISIT_MAX);
                 continue;
@@ -84,14 +91,28 @@ fn is_stale(component: &Component, facts: &Facts) -> bool {
 }
 
 impl Primary<'_> {
-    async fn revisit(&self, name: Name, offset: u64) -> Result<()> {
+    /// Tries to mend every component that is known to be damaged.
+    pub(super) async fn mend_all_damage(&self) -> Result<()> {
+        let names = Vec::from_iter(self.group.state.lock().damaged.keys().copied());
+        for name in names {
+            if let Err(error @ (Error::Again | Error::NoLease | Error::NotPrimary)) =
+                self.revisit(name, None).await
+            {
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    /// With an offset, the rest of the component is read only if the damage there is gone.
+    async fn revisit(&self, name: Name, offset: Option<u64>) -> Result<()> {
         self.confirm()?;
         let catalog = self.core.look_up(&[name]).await?;
         let facts = catalog.get(&name.file);
         let (component, mut findings) = (self.component(name, facts).await?, Findings::default());
         if let Some(facts) = facts {
             findings = self.settle(&component, facts).await?;
-            if findings.damaged.is_none() {
+            if let Some(offset) = offset.filter(|_| findings.damaged.is_none()) {
                 findings = self.scrub(&component, offset..offset + 1, true).await?;
             }
             if findings.damaged.is_none() {
@@ -101,9 +122,10 @@ impl Primary<'_> {
                     .await?;
             }
         }
-        if findings.damaged != Some(offset) {
-            self.group.state.lock().damaged.remove(&name);
-            self.group.note_damage(component.key, findings.damaged);
+        let mut state = self.group.state.lock();
+        match findings.damaged {
+            Some(found) => drop(state.damaged.entry(name).and_modify(|it| *it = found)),
+            None => state.note_mended(name),
         }
         Ok(())
     }
@@ -196,12 +218,27 @@ impl Primary<'_> {
             tracing::warn!("repaired a copy of {key}");
             reply.repaired.push(name.into());
         }
+        self.give_version(component).await?;
         let version = self.durable_version(component);
         if let Some(version) = version.filter(|&it| it > facts.version(name.stripe)) {
             reply.versions.push(Versioned {
                 name: Some(name.into()),
                 version: Some(version.into()),
             });
+        }
+        Ok(())
+    }
+
+    /// Gives what format 1 wrote a version of its own, so that no older copy from then can tie with
+    /// it. That waits until every member is in sync, since any other would miss it.
+    async fn give_version(&self, component: &Arc<Component>) -> Result<()> {
+        let glance = component.glance();
+        let lacks_one = self.core.store.format() >= Format::CHECKED
+            && glance.summary.usable
+            && glance.is_current()
+            && glance.version == FIRST_VERSION;
+        if lacks_one && (self.group.state.lock().links.values()).all(Link::is_required) {
+            self.apply(component, &[SYNC]).await?;
         }
         Ok(())
     }

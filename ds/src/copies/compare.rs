@@ -116,7 +116,7 @@ pub(super) struct Progress {
 
 /// What is to be done with one block.
 #[derive(Clone, Copy, PartialEq)]
-enum Move {
+pub(super) enum Move {
     None,
     Forward,
     Back,
@@ -127,7 +127,7 @@ enum Move {
 }
 
 impl Pair {
-    fn moves(&self, offset: u64, from: &SumsReply, to: &SumsReply) -> Vec<Move> {
+    pub fn moves(&self, offset: u64, from: &SumsReply, to: &SumsReply) -> Vec<Move> {
         let mut expected = from.expected.iter().copied();
         let is_proven = |it: &SumsReply, index| it.unproven.binary_search(&(index as u32)).is_err();
         let one = |(index, &here): (usize, &u64)| {
@@ -156,7 +156,7 @@ impl Pair {
 }
 
 /// The runs of blocks, in a window at `offset`, that have the `wanted` move.
-fn runs(offset: u64, moves: &[Move], wanted: Move) -> Vec<Range<u64>> {
+pub(super) fn runs(offset: u64, moves: &[Move], wanted: Move) -> Vec<Range<u64>> {
     let mut runs: Vec<Range<usize>> = Vec::new();
     for index in (0..moves.len()).filter(|&index| moves[index] == wanted) {
         match runs.last_mut() {
@@ -289,42 +289,6 @@ impl Copies<'_> {
         Ok(())
     }
 
-    /// Reads this server's copy of a locked window, and mends it from any member that can. Gives its
-    /// checksums after that.
-    pub async fn mend(&self, offset: u64) -> Result<(SumsReply, Findings)> {
-        let mut here = self.component.sums(offset, true).await?;
-        let mut findings = Findings::default();
-        if !here.sums.contains(&BAD) {
-            return Ok((here, findings));
-        }
-        for replica in self.primary.replicas()? {
-            let to = Side::There(replica.session.clone());
-            let (ours, theirs) = (self.component.glance(), self.summary(&to).await?);
-            if !theirs.usable || !here.sums.contains(&BAD) {
-                continue;
-            }
-            let pair = self.pair(Side::Here, &ours.summary, to, &theirs);
-            let moves = pair.moves(offset, &here, &self.sums(&pair.to, offset, true).await?);
-            for run in runs(offset, &moves, Move::Back) {
-                (self.copy(&pair.to, &Side::Here, run).await).map_err(passing)?;
-                findings.repaired = true;
-            }
-            self.apply(&Side::Here, &[SYNC]).await?;
-            let is_mended = |(it, &sum): (&Move, &u64)| *it != Move::Back || sum != BAD;
-            here = self.component.sums(offset, true).await?;
-            if !moves.iter().zip(&here.sums).all(is_mended) {
-                return Err(self.primary.give_way("does not keep what is written to it"));
-            }
-        }
-        let key = self.component.key;
-        if here.sums.contains(&BAD) {
-            findings.damaged = Some(offset);
-        } else {
-            tracing::warn!("mended {key} from another copy");
-        }
-        Ok((here, findings))
-    }
-
     /// Says how far the target can be trusted, from the two summaries.
     pub fn pair(&self, from: Side, source: &Summary, to: Side, target: &Summary) -> Pair {
         let has_all = match &to {
@@ -423,7 +387,7 @@ impl Copies<'_> {
     }
 
     /// Copies blocks, and says how many bytes that was.
-    async fn copy(&self, from: &Side, to: &Side, range: Range<u64>) -> Result<u64> {
+    pub async fn copy(&self, from: &Side, to: &Side, range: Range<u64>) -> Result<u64> {
         let range = range.start..range.end.min(self.component.summary().length);
         let (offset, length) = (range.start, range.end.saturating_sub(range.start));
         if length == 0 {
@@ -431,7 +395,7 @@ impl Copies<'_> {
         }
         let mut data = match from {
             Side::Here => self.component.fetch(range).await?,
-            Side::There(session) => session.fetch(self.component.key.name, range).await?,
+            Side::There(it) => it.fetch(self.component.key.name, range, false).await?,
         };
         if data.len() as u64 != length {
             let mut whole = data.to_vec();
@@ -451,7 +415,7 @@ impl Copies<'_> {
         })
     }
 
-    async fn sums(&self, side: &Side, offset: u64, verify: bool) -> Result<SumsReply> {
+    pub async fn sums(&self, side: &Side, offset: u64, verify: bool) -> Result<SumsReply> {
         match side {
             Side::Here => match self.component.sums(offset, verify).await {
                 Err(Error::Disk(_)) if self.primary.has_heir() => {
@@ -489,7 +453,7 @@ struct Round {
 }
 
 /// A block that was sound a moment ago and is not now is judged anew at the next attempt.
-fn passing(error: Error) -> Error {
+pub(super) fn passing(error: Error) -> Error {
     match error {
         Error::Damaged => Error::Again,
         error => error,

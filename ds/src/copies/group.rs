@@ -1,7 +1,7 @@
 //! What a data server knows of one replica group, and what it has to tell the leader about it.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
@@ -52,6 +52,10 @@ pub(super) struct State {
     pub deferred: BTreeMap<Name, Arc<Plan>>,
     /// Components with no good copy, and an offset at which each is damaged.
     pub damaged: BTreeMap<Name, u64>,
+    /// Some were left out of `damaged`, for lack of room.
+    pub has_more_damage: bool,
+    /// Components that were in `damaged`, and have since been found whole.
+    mended: BTreeSet<Name>,
     is_discarding: bool,
 }
 
@@ -59,6 +63,14 @@ impl State {
     /// Whether a member that is not required could still become the primary.
     pub fn has_eligible(&self) -> bool {
         (self.links.values()).any(|link| link.is_eligible() && !link.is_required())
+    }
+
+    pub fn note_mended(&mut self, name: Name) {
+        self.damaged.remove(&name);
+        if self.mended.len() >= DAMAGED_MAX {
+            self.mended.pop_first();
+        }
+        self.mended.insert(name);
     }
 
     /// The record, if this server may act on it.
@@ -94,6 +106,7 @@ impl Group {
             state.token = None;
             state.links.clear();
             state.deferred.clear();
+            state.mended.clear();
             self.stirred.notify_waiters();
             if state.tenure.is_some() {
                 core.demotions.fetch_add(1, Relaxed);
@@ -138,15 +151,17 @@ impl Group {
 
     /// Keeps track of whether a component has damage with no good copy, and where.
     pub(super) fn note_damage(&self, key: Key, offset: Option<u64>) {
-        let damaged = &mut self.state.lock().damaged;
+        let mut state = self.state.lock();
+        state.mended.remove(&key.name);
         match offset {
-            None => drop(damaged.remove(&key.name)),
-            Some(offset) if damaged.len() < DAMAGED_MAX && !damaged.contains_key(&key.name) => {
+            None => drop(state.damaged.remove(&key.name)),
+            Some(_) if state.damaged.contains_key(&key.name) => {}
+            Some(_) if state.damaged.len() >= DAMAGED_MAX => state.has_more_damage = true,
+            Some(offset) => {
                 tracing::error!("no copy within reach is good for part of {key}; run `weft fsck`");
-                damaged.insert(key.name, offset);
+                state.damaged.insert(key.name, offset);
                 self.stirred.notify_one();
             }
-            Some(_) => {}
         }
     }
 
@@ -179,10 +194,13 @@ impl Group {
             epoch: record.epoch,
             yielded: state.tenure.is_some() && record.handover,
             wants_to_write: state.wants_to_write,
+            compared: state.tenure.is_some()
+                && !(state.has_more_damage && state.damaged.is_empty()),
             ..GroupReport::default()
         };
         if state.tenure.is_some() {
             report.damaged_files = state.damaged.keys().map(|name| name.file.0).collect();
+            report.mended_files = state.mended.iter().map(|name| name.file.0).collect();
         }
         for (&id, link) in &mut state.links {
             link.report(id, &mut report);

@@ -147,6 +147,9 @@ impl<'a> Primary<'a> {
         let mut seen = copies
             .survey(behind.into_iter().map(|it| it.session))
             .await?;
+        for session in self.read_only_sessions().into_iter().filter(|_| has_floor) {
+            seen.extend(copies.survey([session]).await.unwrap_or_default());
+        }
         let here = component.summary();
         seen.retain(|(_, it)| version_of(it) > version_of(&here));
         let Some(source) = elect(&here, &seen) else {

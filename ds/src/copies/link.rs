@@ -78,6 +78,11 @@ impl Link {
         self.session.as_ref().filter(|session| !session.has_ended())
     }
 
+    /// Where the member is, if it runs and has no session.
+    pub fn address_without_session(&self) -> Option<&str> {
+        (self.peer.up && self.session().is_none()).then_some(&self.peer.control_address)
+    }
+
     fn halt(&mut self) {
         self.session.take().inspect(|session| session.end());
         self.keeper.take().inspect(|keeper| keeper.stop());
@@ -129,6 +134,8 @@ impl Link {
             report.failing.push(id.0);
         }
         report.unsettled |= !is_equal;
+        let is_walked = self.session().is_some_and(|it| it.walked_to().is_none());
+        report.compared &= is_equal && is_walked || !self.is_required();
     }
 }
 
@@ -237,6 +244,10 @@ impl Keeper {
                 let is_whole = self.backlog.is_complete();
                 let reach = if is_whole { Reach::Sample } else { Reach::All };
                 let _permit = self.turn(session, self.queue()).await?;
+                if self.with_link(|link| link.in_sync) == Some(false) {
+                    // It may have the only good copy, and be dropped as soon as it is in sync.
+                    primary.mend_all_damage().await?;
+                }
                 primary.pass(session, reach).await.map(|()| true)
             };
             self.insist(session, first).await;

@@ -57,10 +57,19 @@ impl Core {
 
     /// The group, if the session is its latest and no data has been lost since it began.
     fn in_session(&self, session: Option<Session>) -> Result<Arc<Group>> {
-        let Session { group, token } = session.unwrap_or_default();
+        let Session { group, token, .. } = session.unwrap_or_default();
         let group = self.groups.read().get(&GroupId(group)).cloned();
         let token = Some((token, self.store.faults()));
         (group.filter(|group| group.state.lock().token == token)).ok_or(Error::Again)
+    }
+
+    /// The group that the caller may read.
+    fn readable(&self, session: Option<Session>) -> Result<Arc<Group>> {
+        let Some(session) = session.filter(|it| it.read_only_member == self.id.0) else {
+            return self.in_session(session);
+        };
+        let group = self.groups.read().get(&GroupId(session.group)).cloned();
+        (group.filter(|group| group.state.lock().record.is_some())).ok_or(Error::Again)
     }
 
     async fn member_component(
@@ -68,10 +77,7 @@ impl Core {
         session: Option<Session>,
         name: Option<ComponentName>,
     ) -> Result<Arc<Component>> {
-        let (group, name) = (
-            self.in_session(session)?.id,
-            name.unwrap_or_default().into(),
-        );
+        let (group, name) = (self.readable(session)?.id, name.unwrap_or_default().into());
         self.persist(|| self.store.get(Key { group, name })).await
     }
 
@@ -186,7 +192,10 @@ impl Copies for Services {
         let range = request.offset..end.min(layout::window(request.offset).end);
         let fetch = async move {
             let _guard = component.lock(range.clone()).await;
-            component.fetch(range).await
+            match request.unchecked {
+                true => component.fetch_unchecked(range).await,
+                false => component.fetch(range).await,
+            }
         };
         let data = self.0.detach(fetch).await?;
         Ok(Response::new(FetchReply { data }))

@@ -5,7 +5,8 @@
 //! is taken for granted: each component is compared before it is used, and a `pass` in the background
 //! compares the rest, starting with the member's `backlog`. `level` picks the copy that the others
 //! follow, and `compare` moves the blocks. That one mechanism levels the copies after a crash,
-//! catches a member up, fills a new one, and repairs damage.
+//! catches a member up, fills a new one, and repairs damage. It starts from a primary that `mend`
+//! has made as good as it can be.
 //!
 //! Invariants:
 //! - Nothing is acknowledged unless every *required* member has it: each that is in sync, and each
@@ -20,6 +21,7 @@ mod group;
 mod level;
 mod link;
 mod member;
+mod mend;
 mod pass;
 mod primary;
 mod session;

@@ -7,11 +7,12 @@ use tokio::sync::RwLockReadGuard;
 use weft_proto::{
     control::v1::step::Action,
     format::Format,
-    id::{Epoch, GroupId, Version},
+    id::{DsId, Epoch, GroupId, Version},
 };
 
 use super::{
     Group,
+    link::Link,
     session::{Label, Session},
 };
 use crate::{
@@ -105,6 +106,20 @@ impl<'a> Primary<'a> {
         Ok(replicas)
     }
 
+    /// Ways to read from the members that run and have no session, as when their disks fail.
+    pub(super) fn read_only_sessions(&self) -> Vec<Arc<Session>> {
+        let (core, state) = (self.core, self.group.state.lock());
+        let session = |(&id, link): (&DsId, &Link)| {
+            let channel = core.channel(link.address_without_session()?);
+            let session = Session::read_only(channel, self.group.id, id, core.store.clone());
+            Some(Arc::new(session))
+        };
+        match core.store.format() >= Format::CHECKED {
+            true => state.links.iter().filter_map(session).collect(),
+            false => Vec::new(),
+        }
+    }
+
     /// The sessions with the required members. Fails if one has none.
     pub(super) fn required(&self) -> Result<Vec<Arc<Session>>> {
         let required = self.replicas()?.into_iter().filter(|it| it.is_required);
@@ -190,7 +205,7 @@ impl<'a> Primary<'a> {
             return Ok(FIRST_VERSION);
         }
         // A commit counts as a change, since a copy that missed it may have lost what it covers.
-        if commits && glance.version <= glance.committed {
+        if commits && glance.version <= glance.committed && glance.version != FIRST_VERSION {
             return Ok(glance.version);
         }
         let last = (Version { epoch, count }).max(glance.version.max(glance.floor));

@@ -22,7 +22,7 @@ use weft_proto::control::{
         Summary, SumsReply, SumsRequest, copies_client::CopiesClient, step::Action,
     },
 };
-use weft_proto::id::Version;
+use weft_proto::id::{DsId, GroupId, Version};
 
 use super::backlog::Backlog;
 use crate::{
@@ -36,6 +36,8 @@ use crate::{
 const PATIENCE: Duration = Duration::from_secs(60);
 /// Opening waits for the calls of the session before, and is simply tried again.
 const OPEN_PATIENCE: Duration = Duration::from_secs(3);
+/// How long a member with no session, whose disk may be failing, may take over a read.
+const READ_ONLY_PATIENCE: Duration = Duration::from_secs(3);
 /// How many components that were compared ahead of the pass are remembered.
 const COMPARED_MAX: usize = 1 << 16;
 
@@ -79,18 +81,45 @@ impl Session {
         let mut client = CopiesClient::new(channel);
         let reply = timeout(OPEN_PATIENCE, client.open(request)).await;
         let reply = reply.map_err(|_| Error::Again)??.into_inner();
-        Ok(Self {
+        let id = v1::Session {
+            group: request.group,
+            token: reply.token,
+            read_only_member: 0,
+        };
+        let session = Self::new(client, id, backlog, store);
+        session.tight.store(reply.tight, Relaxed);
+        Ok(session)
+    }
+
+    /// A way to read from a member that has no session. It makes no call yet.
+    pub fn read_only(channel: Channel, group: GroupId, member: DsId, store: Arc<Store>) -> Self {
+        let id = v1::Session {
+            group: group.0,
+            token: 0,
+            read_only_member: member.0,
+        };
+        Self::new(CopiesClient::new(channel), id, Arc::default(), store)
+    }
+
+    fn new(
+        client: CopiesClient<Channel>,
+        id: v1::Session,
+        backlog: Arc<Backlog>,
+        store: Arc<Store>,
+    ) -> Self {
+        Self {
             client,
-            id: v1::Session {
-                group: request.group,
-                token: reply.token,
-            },
+            id,
             ended: CancellationToken::new(),
-            tight: AtomicBool::new(reply.tight),
+            tight: AtomicBool::new(false),
             progress: Mutex::default(),
             backlog,
             store,
-        })
+        }
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.id.read_only_member != 0
     }
 
     pub fn end(&self) {
@@ -175,10 +204,14 @@ impl Session {
         call: impl Future<Output = Result<Response<T>, Status>>,
         is_answer: impl Fn(&Error) -> bool,
     ) -> Result<T> {
+        let patience = match self.is_read_only() {
+            true => READ_ONLY_PATIENCE,
+            false => PATIENCE,
+        };
         let error = tokio::select! {
             biased;
             () = self.ended() => Error::Again,
-            reply = timeout(PATIENCE, call) => match reply {
+            reply = timeout(patience, call) => match reply {
                 Ok(Ok(reply)) => return Ok(reply.into_inner()),
                 Ok(Err(status)) => status.into(),
                 Err(_) => Error::Again,
@@ -262,12 +295,13 @@ impl Session {
             .await
     }
 
-    pub async fn fetch(&self, name: Name, range: Range<u64>) -> Result<Bytes> {
+    pub async fn fetch(&self, name: Name, range: Range<u64>, unchecked: bool) -> Result<Bytes> {
         let request = FetchRequest {
             session: Some(self.id),
             name: Some(name.into()),
             offset: range.start,
             length: (range.end - range.start) as u32,
+            unchecked,
         };
         let is_answer = |error: &Error| matches!(error, Error::Damaged);
         Ok(self

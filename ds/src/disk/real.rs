@@ -6,8 +6,8 @@ use std::{
     num::NonZeroU64,
     ops::Range,
     os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
-    path::PathBuf,
-    sync::Arc,
+    path::{Path, PathBuf},
+    sync::{Arc, OnceLock},
 };
 
 use bytes::Bytes;
@@ -78,20 +78,17 @@ impl RealDisk {
     }
 
     fn open_file(&self, key: Key, create: bool) -> io::Result<Arc<dyn File>> {
-        let mut options = OpenOptions::new();
-        options.read(true).write(true).create(create).mode(0o600);
-        options.custom_flags(OFlags::NOATIME.bits() as i32);
-        let file = match options.open(self.path(key)) {
-            // Only a file's owner may leave its access time alone.
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                options.custom_flags(0).open(self.path(key))?
-            }
-            other => other?,
+        let path = self.path(key);
+        let (file, is_read_only) = match open(&path, true, create) {
+            // A disk that takes no writes may still have the only good copy.
+            Err(error) if !create && is_write_refused(&error) => (open(&path, false, false)?, true),
+            other => (other?, false),
         };
         // The kernel's own read-ahead would bring in blocks that nobody checks.
         rustix::fs::fadvise(&file, 0, None, Advice::Random)?;
         Ok(Arc::new(RealFile {
             file,
+            read_only: is_read_only.then(|| (path, OnceLock::new())),
             mappings: Mappings::default(),
             directory: (create && !self.name_follows_file).then(|| self.group_path(key.group)),
         }))
@@ -115,6 +112,23 @@ impl RealDisk {
         }
         Ok(())
     }
+}
+
+fn open(path: &Path, write: bool, create: bool) -> io::Result<fs::File> {
+    let mut options = OpenOptions::new();
+    options.read(true).write(write).create(create).mode(0o600);
+    options.custom_flags(OFlags::NOATIME.bits() as i32);
+    match options.open(path) {
+        // Only a file's owner may leave its access time alone.
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            options.custom_flags(0).open(path)
+        }
+        other => other,
+    }
+}
+
+fn is_write_refused(error: &io::Error) -> bool {
+    [ErrorKind::ReadOnlyFilesystem, ErrorKind::PermissionDenied].contains(&error.kind())
 }
 
 /// Takes all the descriptors that the process may have, and says how many that is.
@@ -244,15 +258,31 @@ impl Disk for RealDisk {
 
 struct RealFile {
     file: fs::File,
+    /// Set if `file` is open only for reading: its path, and a way to write once the disk allows it.
+    read_only: Option<(PathBuf, OnceLock<fs::File>)>,
     mappings: Mappings,
     /// Set if the file's name needs a sync of its own.
     directory: Option<PathBuf>,
 }
 
 impl RealFile {
-    fn fallocate(&self, flags: FallocateFlags, range: &Range<u64>) -> Result<(), Errno> {
+    fn writer(&self) -> io::Result<&fs::File> {
+        let Some((path, writer)) = &self.read_only else {
+            return Ok(&self.file);
+        };
+        match writer.get() {
+            Some(writer) => Ok(writer),
+            None => open(path, true, false).map(|file| writer.get_or_init(|| file)),
+        }
+    }
+
+    /// Gives false if the file system has no such operation.
+    fn fallocate(&self, flags: FallocateFlags, range: &Range<u64>) -> io::Result<bool> {
         let flags = flags | FallocateFlags::KEEP_SIZE;
-        rustix::fs::fallocate(&self.file, flags, range.start, range.end - range.start)
+        match rustix::fs::fallocate(self.writer()?, flags, range.start, range.end - range.start) {
+            Err(Errno::OPNOTSUPP) => Ok(false),
+            other => Ok(other.map(|()| true)?),
+        }
     }
 }
 
@@ -308,32 +338,27 @@ impl File for RealFile {
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(data, offset)
+        self.writer()?.write_all_at(data, offset)
     }
 
     fn set_length(&self, length: u64) -> io::Result<()> {
         self.mappings.recall();
-        self.file.set_len(length)
+        self.writer()?.set_len(length)
     }
 
     fn punch(&self, range: Range<u64>) -> io::Result<()> {
-        match self.fallocate(FallocateFlags::PUNCH_HOLE, &range) {
-            Err(Errno::OPNOTSUPP) => {
-                let end = range.end.min(self.stat()?.length);
-                (range.start..end).step_by(1 << 20).try_for_each(|offset| {
-                    self.write(offset, &zeros((end - offset).min(1 << 20) as usize))
-                })
-            }
-            other => Ok(other?),
+        if self.fallocate(FallocateFlags::PUNCH_HOLE, &range)? {
+            return Ok(());
         }
+        let end = range.end.min(self.stat()?.length);
+        (range.start..end)
+            .step_by(1 << 20)
+            .try_for_each(|offset| self.write(offset, &zeros((end - offset).min(1 << 20) as usize)))
     }
 
     fn allocate(&self, range: Range<u64>) -> io::Result<()> {
-        match self.fallocate(FallocateFlags::empty(), &range) {
-            // A file system that copies on write, such as ZFS, has nothing to reserve.
-            Err(Errno::OPNOTSUPP) => Ok(()),
-            other => Ok(other?),
-        }
+        // A file system that copies on write, such as ZFS, has nothing to reserve.
+        self.fallocate(FallocateFlags::empty(), &range).map(drop)
     }
 
     fn start_writeback(&self, range: Range<u64>) {

@@ -34,7 +34,7 @@ pub(crate) use header::{FIRST_VERSION, is_sealed};
 use parking_lot::Mutex;
 pub(crate) use ranges::RangeSet;
 use rustix::io::Errno;
-pub(crate) use sums::BAD;
+pub(crate) use sums::{BAD, sum};
 use tokio::{
     sync::Notify,
     time::{sleep, timeout},

@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::{
     component::Component,
     index::{self, Digest},
-    layout::{self, BLOCK, FIRST_DATA, SUM_BYTES, WINDOW},
+    layout::{self, BLOCK, FIRST_DATA, LENGTH_MAX, SUM_BYTES, WINDOW},
 };
 use crate::{
     disk::{self, File},
@@ -36,7 +36,7 @@ pub(super) enum Known {
     Poisoned,
 }
 
-pub(super) fn sum(block: &[u8]) -> u64 {
+pub(crate) fn sum(block: &[u8]) -> u64 {
     xxh3_64(block).max(POISONED + 1)
 }
 
@@ -326,6 +326,24 @@ impl Component {
                 true => Ok(Bytes::new()),
                 false => this.read_checked(&*this.file()?, &range, layout::blocks(range.clone())),
             }
+        })
+        .await
+    }
+
+    /// Reads whole blocks in one window, whose lock the caller holds, as they are. The header need
+    /// not be sound, and a block that cannot be read comes as zeros.
+    pub async fn fetch_unchecked(self: &Arc<Self>, range: Range<u64>) -> Result<Bytes> {
+        self.blocking(move |this| {
+            let blocks = layout::blocks(range.start.min(LENGTH_MAX)..range.end.min(LENGTH_MAX));
+            let (file, mut data) = (this.file()?, vec![0; (blocks.end - blocks.start) as usize]);
+            this.state.lock().checked.remove(&blocks);
+            let offsets = blocks.step_by(BLOCK as usize);
+            for (block, offset) in data.chunks_mut(BLOCK as usize).zip(offsets) {
+                if file.read(layout::place(offset), block).is_err() {
+                    block.fill(0);
+                }
+            }
+            Ok(data.into())
         })
         .await
     }

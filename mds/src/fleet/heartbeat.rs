@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use tonic::Status;
 use weft_proto::{
     control::v1::{
-        GrantEra, HeartbeatReply, HeartbeatRequest, ReplicaGroup,
+        GrantEra, GroupReport, HeartbeatReply, HeartbeatRequest, ReplicaGroup,
         heartbeat_reply::{Assignment, Peer},
     },
     format::Format,
@@ -63,7 +63,7 @@ impl Fleet {
         let (id, now) = (DsId(request.ds), self.env.uptime());
         let (version, age) = (request.directory_version, directory::age(txn, &request));
         (request.trouble).truncate(request.trouble.floor_char_boundary(TROUBLE_BYTES_MAX));
-        let parting = parting_damage(&request);
+        let news = damage_news(&request);
         let (reply, alone) = self.edit(txn, |edit| {
             let mut roster = self.roster.lock();
             admission::admit(edit, &mut roster, &request, age, now)?;
@@ -78,8 +78,8 @@ impl Fleet {
             directory::doubt(txn, &alone, age);
         }
         if crate::replica::format(txn) >= Format::CHECKED {
-            for (group, files) in parting {
-                scrub::amend(txn, group, |record| record.damaged_files.extend(files));
+            for report in news {
+                record_damage(txn, report);
             }
         }
         Ok(HeartbeatReply {
@@ -112,14 +112,25 @@ impl Fleet {
     }
 }
 
-/// The damage that a primary knows of in the groups that it gives up. Its successor does not know
-/// of it, and the status must not forget it because a drain has ended.
-fn parting_damage(request: &HeartbeatRequest) -> Vec<(GroupId, Vec<u64>)> {
-    let reports = request.groups.iter();
-    reports
-        .filter(|report| report.yielded && !report.damaged_files.is_empty())
-        .map(|report| (GroupId(report.group), report.damaged_files.clone()))
-        .collect()
+/// The reports that change what is recorded of damage.
+fn damage_news(request: &HeartbeatRequest) -> Vec<GroupReport> {
+    let has_news = |it: &&GroupReport| {
+        it.yielded && !it.damaged_files.is_empty() || !it.mended_files.is_empty()
+    };
+    request.groups.iter().filter(has_news).cloned().collect()
+}
+
+/// A primary that gives up a group leaves a record of its damage. Its successor may not know of it,
+/// and the status must not forget it because a drain has ended.
+fn record_damage(txn: &mut Txn<'_>, report: GroupReport) {
+    scrub::amend(txn, GroupId(report.group), |record| {
+        for files in [&mut record.damaged_files, &mut record.stale_files] {
+            files.retain(|file| !report.mended_files.contains(file));
+        }
+        if report.yielded {
+            record.damaged_files.extend(report.damaged_files);
+        }
+    });
 }
 
 /// Whether the data that a server holds for a group is needed no more. What it held before a

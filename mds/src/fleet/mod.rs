@@ -209,7 +209,11 @@ impl Fleet {
         });
         // This comes before any other use of the tables. If it fails, so will they all.
         let _ = (fleet.leader).transact(|txn| {
-            fleet.edit(txn, restore::notice);
+            let restored = fleet.edit(txn, restore::notice);
+            // Files that were deleted after the backup are back, and have no data.
+            if crate::replica::format(txn) >= weft_proto::format::Format::CHECKED {
+                scrub::suspect(txn, restored.into_iter());
+            }
             fleet.notice_format(txn);
         });
         fleet.env.spawn(fleet.clone().tend().map(drop));

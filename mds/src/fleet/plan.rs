@@ -88,7 +88,7 @@ pub(super) fn tend(edit: &mut Edit, roster: &Roster, settings: &Settings, now: D
             planner.start_anew(&mut next);
         } else {
             planner.fail_over(&mut next, edit.format);
-            planner.staff(&mut next);
+            planner.staff(&mut next, edit.format);
         }
         if next != *group {
             edit.put_group(next);
@@ -215,7 +215,7 @@ impl<'a> Planner<'a> {
     }
 
     /// Adds and drops members until the group has its copies, and picks its primary.
-    fn staff(&mut self, group: &mut ReplicaGroup) {
+    fn staff(&mut self, group: &mut ReplicaGroup, format: Format) {
         if !self.roster.is_live(DsId(group.primary), self.now) || group.handover {
             return;
         }
@@ -236,9 +236,16 @@ impl<'a> Planner<'a> {
             member.in_sync && !member.leaving && self.roster.is_sound(DsId(member.ds), self.now)
         };
         let ready = group.members.iter().filter(|it| is_ready(it)).count();
-        if ready >= copies.min(self.able_servers).max(1) {
-            let primary = group.primary;
-            (group.members).retain(|member| member.ds == primary || is_ready(member));
+        let (primary, report) = (
+            group.primary,
+            self.roster.group_report(DsId(group.primary), group),
+        );
+        let is_compared = format < Format::CHECKED || report.is_some_and(|it| it.compared);
+        // A member that is away may have the only good copy of what the others have lost.
+        let has_damage = report.is_some_and(|it| !it.damaged_files.is_empty());
+        if is_compared && ready >= copies.min(self.able_servers).max(1) {
+            let may_help = |member: &Member| has_damage && !member.in_sync;
+            (group.members).retain(|it| it.ds == primary || is_ready(it) || may_help(it));
         }
         // With nobody to take its place, a member that could stay does.
         for index in 0..group.members.len() {

@@ -6,7 +6,7 @@
 
 use weft_proto::{
     control::v1::ReplicaGroup,
-    id::{DsId, Generation},
+    id::{DsId, Generation, GroupId},
 };
 
 use super::{
@@ -15,10 +15,10 @@ use super::{
     topology::{Edit, Topology},
 };
 
-/// Stops every group if the tables are from an earlier generation.
-pub(super) fn notice(edit: &mut Edit) {
+/// Stops every group if the tables are from an earlier generation, and gives those groups.
+pub(super) fn notice(edit: &mut Edit) -> Vec<GroupId> {
     if Generation(edit.header.generation) == edit.generation {
-        return;
+        return Vec::new();
     }
     edit.header_mut().generation = edit.generation.0;
     edit.raise_verifier();
@@ -33,6 +33,7 @@ pub(super) fn notice(edit: &mut Edit) {
             ..group.clone()
         });
     }
+    edit.groups.keys().copied().collect()
 }
 
 /// Takes up the newest record of the group, once every server that could know better has spoken.

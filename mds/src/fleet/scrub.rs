@@ -1,8 +1,8 @@
 //! The checks that the leader runs unasked, and the record of what any check has found.
 //!
 //! The scrub reads everything once in each interval. A quick check is *owed* to every group after
-//! the format has risen, and to one that an older copy has taken over. Both follow from the tables,
-//! so a new leader carries on where the last one was.
+//! a restore or a rise of the format, and to one that an older copy has taken over. Both follow from
+//! the tables, so a new leader carries on where the last one was.
 
 use std::{
     collections::BTreeSet,
@@ -12,7 +12,7 @@ use std::{
 
 use tokio::time::sleep;
 use weft_proto::{
-    control::v1::FsckRequest,
+    control::v1::{FsckRequest, replica_group::Member},
     format::Format,
     id::{DsId, GroupId},
 };
@@ -214,8 +214,10 @@ impl Fleet {
                 .report(id)
                 .is_some_and(|it| it.directory_version.is_some())
         };
+        // Conversion draws new versions, which would make a member that is behind stale.
+        let is_ready = |member: &Member| member.in_sync && has_format(DsId(member.ds));
         let can_convert =
-            |id| (topology.groups.get(&id)).is_some_and(|it| it.in_sync_ids().all(has_format));
+            |id| (topology.groups.get(&id)).is_some_and(|it| it.members.iter().all(is_ready));
         let groups = (OWED.all(txn, &()).into_iter())
             .filter_map(|(id, owed)| (!owed.conversion || can_convert(id)).then_some(id));
         let walk = OWED.get(txn, &WHOLE_CHECK);

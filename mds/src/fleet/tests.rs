@@ -137,6 +137,7 @@ impl Site {
                         .filter(|id| self.catches_up && self.servers.contains_key(id))
                         .collect(),
                     wants_to_write: self.writes,
+                    compared: true,
                     ..GroupReport::default()
                 };
                 let groups = self.groups();

@@ -18,7 +18,8 @@ pub(crate) enum Fault {
     #[error(
         "the metadata is older than what the data servers have seen, so the directory was put back \
          or has lost its last changes; start the server on its newest directory, or stop every \
-         metadata server and accept the loss with `weft restore --survivor`"
+         metadata server and run `weft restore --survivor` on the one with the newest: one that \
+         was away may have what this one lacks, so do not start it first"
     )]
     PutBack,
     #[error(
