@@ -10,8 +10,8 @@ use tonic::{Request, Response, Status};
 use weft_proto::{
     control::v1::{
         CopyRequest, OpenLaneReply, OpenLaneRequest, RangeRequest, ReadReply, ReadRequest,
-        RemoveReply, RemoveRequest, Reports, SeekReply, SeekRequest, StripesRequest, WriteRequest,
-        file_data_server::FileData,
+        ReleaseRequest, RemoveReply, RemoveRequest, Reports, SeekReply, SeekRequest,
+        StripesRequest, WriteRequest, file_data_server::FileData,
     },
     id::{FileId, GroupId},
 };
@@ -139,6 +139,24 @@ impl FileData for Services {
         } = request.into_inner();
         self.on_stripes(target, Work::Allocate { offset, length })
             .await
+    }
+
+    async fn release(&self, request: Request<ReleaseRequest>) -> Answer<Reports> {
+        let ReleaseRequest { range, kept_bytes } = request.into_inner();
+        let RangeRequest {
+            target,
+            offset,
+            length,
+        } = range.unwrap_or_default();
+        self.on_stripes(
+            target,
+            Work::Release {
+                offset,
+                length,
+                kept_bytes,
+            },
+        )
+        .await
     }
 
     async fn seek(&self, request: Request<SeekRequest>) -> Answer<SeekReply> {

@@ -198,8 +198,11 @@ impl Core {
         }
         self.check_lease()?;
         let asked = self.grants.moment(file);
+        let began = self.env.uptime();
         let reply = self.ask(claim).await?;
         self.see_stamp(reply.stamp)?;
+        // So no write is dated before the creation or the truncation that came before its grant.
+        self.clock.hear(reply.clock, began, self.env.uptime());
         match Status::from_code(reply.status).unwrap_or(Status::ServerFault) {
             Status::Ok => {}
             Status::Delay | Status::Grace => return Err(Error::Again),

@@ -310,6 +310,7 @@ impl Core {
     fn accept(self: &Arc<Self>, reply: HeartbeatReply, asked: Duration, faults: u64) -> Result<()> {
         let era = reply.era.unwrap_or_default();
         self.see_term(Term(era.term))?;
+        self.clock.hear(reply.clock, asked, self.env.uptime());
         self.see_format(Format::new(reply.format));
         self.pulse.hear(&reply, faults);
         if let Some(assignment) = &reply.assignment {

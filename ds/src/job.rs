@@ -46,6 +46,12 @@ pub(crate) enum Work {
         offset: u64,
         length: u64,
     },
+    Release {
+        offset: u64,
+        length: u64,
+        /// By stripe index.
+        kept_bytes: Vec<u64>,
+    },
 }
 
 impl Job {
@@ -139,6 +145,15 @@ impl Job {
             } => stripe.write(offset, data, stable).await?,
             Work::Allocate { offset, length } => {
                 (stripe.allocate(self.facts.pack_range(index, offset, length))).await?;
+            }
+            Work::Release {
+                offset,
+                length,
+                kept_bytes,
+            } => {
+                let kept = kept_bytes.get(index as usize);
+                let kept = kept.ok_or(Error::Invalid("a stripe's space is not given"))?;
+                (stripe.release(self.facts.pack_range(index, offset, length), *kept)).await?;
             }
         }
         stripe.report()

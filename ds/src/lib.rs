@@ -3,11 +3,13 @@
 //! Requests come from clients (`nfs`, under `grants`) and from the metadata leader (a `job`,
 //! by way of `files` or `lane`). Both reach a file through `stripe`, which has `copies` do each step
 //! on every member of the replica group. `store` keeps this server's components on a `disk`, and
-//! `heartbeat` keeps its lease. `pulse` watches the disk, and shuts the NFS `port` if that hangs.
+//! `heartbeat` keeps its lease and follows the leader's `clock`. `pulse` watches the disk, and shuts
+//! the NFS `port` if that hangs.
 //!
 //! This crate is internal to Weft, and may change in any release.
 #![doc(hidden)]
 
+mod clock;
 mod copies;
 mod disk;
 mod error;

@@ -33,6 +33,7 @@ use weft_proto::{
 };
 
 use crate::{
+    clock::LeaderClock,
     copies::{Group, Repairs},
     disk::{Disk, Manifest, MemoryDisk},
     error::{Error, Result},
@@ -107,6 +108,7 @@ pub(crate) struct Core {
     pub standing: Standing,
     pub groups: RwLock<BTreeMap<GroupId, Arc<Group>>>,
     pub grants: Grants,
+    pub clock: LeaderClock,
     pub door: Door,
     pub repairs: Repairs,
     pub counters: Counters,
@@ -134,6 +136,11 @@ impl Core {
     pub fn write_verifier(&self) -> [u8; 8] {
         let incarnation = self.incarnation(self.store.faults());
         (incarnation.wrapping_add(self.demotions.load(Relaxed))).to_be_bytes()
+    }
+
+    /// The time on the leader's clock.
+    pub fn now(&self) -> u64 {
+        self.clock.at(self.env.uptime())
     }
 
     pub fn channel(&self, address: &str) -> Channel {
@@ -242,6 +249,7 @@ impl Node {
             store,
             groups: RwLock::default(),
             grants: Grants::default(),
+            clock: LeaderClock::default(),
             door: Door::default(),
             repairs: Repairs::default(),
             counters: Counters::default(),

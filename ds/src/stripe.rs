@@ -3,14 +3,17 @@
 //! A [`Stripe`] lasts for one attempt at an operation. Its component is equal on every copy in
 //! sync, has had the file's pending changes, and is neither stale nor a lost one passing for a hole.
 
-use std::{ops::Range, sync::Arc};
+use std::{
+    ops::Range,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 use bytes::Bytes;
 use weft_proto::control::v1::{
     Change, StripeReport,
     step::{self, Action, Nothing},
 };
-use weft_proto::id::Version;
+use weft_proto::{format::Format, id::Version};
 
 use crate::{
     copies::Primary,
@@ -22,10 +25,12 @@ use crate::{
 
 pub(crate) const SYNC: Action = Action::Sync(Nothing {});
 pub(crate) const REMOVE: Action = Action::Remove(Nothing {});
-/// A component with this much more space than data has had some reserved past its end.
-const RESERVED_BYTES_MIN: u64 = 1 << 20;
+/// A component with more space than its data, one part in 64 and this has had some reserved past
+/// its end.
+const OVERHEAD_BYTES_MAX: u64 = 16 << 10;
 
 pub(crate) struct Stripe<'a> {
+    core: &'a Core,
     primary: Primary<'a>,
     component: Arc<Component>,
     facts: &'a Facts,
@@ -38,6 +43,7 @@ impl Core {
         let primary = self.primary(key.group)?;
         let component = self.store.get(key).await?;
         let stripe = Stripe {
+            core: self,
             primary,
             component,
             facts,
@@ -103,18 +109,23 @@ impl Stripe<'_> {
         }
         let mut length = summary.length;
         let has_reserved =
-            self.component.allocated_bytes() > length + length / 64 + RESERVED_BYTES_MIN;
+            self.component.allocated_bytes() > length + length / 64 + OVERHEAD_BYTES_MAX;
         let mut steps = Vec::new();
         for change in (self.facts.pending.iter()).filter(|it| it.number > summary.change_number) {
             let range =
                 (self.facts).pack_range(self.index, change.offset, change.length.unwrap_or(0));
+            // A file system frees what is reserved past a file's end only by cutting there.
             if change.length.is_some() {
+                let end = range.end.min(self.facts.pack(self.index, self.facts.size));
+                if has_reserved && end > length.max(range.start) {
+                    length = end;
+                    steps.push(Action::SetLength(length));
+                }
                 steps.push(Action::Punch(to_step(range)));
-            } else if range.start < length
-                || has_reserved && range.start < self.component.allocated_bytes()
-            {
+            } else if range.start < length || has_reserved {
+                let cuts = 1 + usize::from(range.start > length);
                 length = range.start;
-                steps.push(Action::SetLength(length));
+                steps.extend(vec![Action::SetLength(length); cuts]);
             }
         }
         steps.extend([SYNC, Action::SetChangeNumber(self.facts.change_number)]);
@@ -176,8 +187,16 @@ impl Stripe<'_> {
         if data.is_empty() {
             return Ok(());
         }
+        let received = (self.core.now()).max(self.component.written().saturating_add(1));
         (self.mend_edges(offset..offset.saturating_add(data.len() as u64))).await?;
-        let steps = [Action::Write(step::Write { offset, data }), SYNC];
+        let steps = [
+            Action::Write(step::Write {
+                offset,
+                data,
+                received,
+            }),
+            SYNC,
+        ];
         self.change(&steps[..1 + usize::from(stable)]).await
     }
 
@@ -186,6 +205,24 @@ impl Stripe<'_> {
             return Ok(());
         }
         self.change(&[Action::Allocate(to_step(range)), SYNC]).await
+    }
+
+    /// Undoes [`Self::allocate`], so that the component takes no more than it did before.
+    pub async fn release(&self, range: Range<u64>, kept_bytes: u64) -> Result<()> {
+        // A member of format 1 may not know the step.
+        if !self.component.summary().exists || self.core.store.format() < Format::CHECKED {
+            return Ok(());
+        }
+        let release = step::Release {
+            range: Some(to_step(range)),
+            kept_bytes,
+            kept_end: self.facts.pack(self.index, self.facts.size),
+        };
+        self.change(&[Action::Release(release), SYNC]).await
+    }
+
+    pub fn note_read(&self) {
+        self.component.read_at.store(self.core.now(), Relaxed);
     }
 
     pub async fn commit(&self) -> Result<()> {
@@ -262,6 +299,9 @@ impl Stripe<'_> {
                 .primary
                 .durable_version(&self.component)
                 .map(Into::into),
+            written: self.component.written(),
+            keeps_written: self.core.store.format() >= Format::CHECKED,
+            read: self.component.read_at.load(Relaxed),
         });
         self.primary.confirm().map(|()| report)
     }

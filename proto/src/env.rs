@@ -113,6 +113,12 @@ impl Env {
         self.stop.cancelled().await;
     }
 
+    /// The time of day as servers tell it to each other: in nanoseconds since 1970.
+    pub fn wall_nanoseconds(&self) -> u64 {
+        let since = self.wall_time().duration_since(SystemTime::UNIX_EPOCH);
+        u64::try_from(since.unwrap_or_default().as_nanos()).unwrap_or(u64::MAX)
+    }
+
     pub fn random(&self) -> u64 {
         let mut bytes = [0; 8];
         self.host.fill_random(&mut bytes);

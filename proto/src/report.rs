@@ -227,6 +227,7 @@ impl Report {
             );
         }
         warnings.extend(fleet.warnings);
+        warnings.extend(status.client_warnings);
         let mut report = Self {
             summary: String::new(),
             clients: status.clients,

@@ -2,7 +2,7 @@
 
 use std::{ffi::OsString, os::unix::ffi::OsStringExt};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use bytes::Bytes;
 use serde_json::json;
 use weft_proto::control::v1::{self, inspect_client::InspectClient};
@@ -16,7 +16,7 @@ fn path_bytes(path: OsString) -> Bytes {
 pub mod policy {
     use super::*;
 
-    /// Show or set how new files in a directory are striped and copied
+    /// Show or set how new files in a directory are striped and copied, and whether reads move access times
     #[derive(clap::Args)]
     pub struct Args {
         /// A directory, from the cluster's root
@@ -31,6 +31,10 @@ pub mod policy {
         /// How many data servers hold each byte: 1 to 3
         #[arg(long, value_name = "N", help_heading = settings::CHANGES)]
         copies: Option<u32>,
+        /// Whether reads move the access times of all that is in the directory and below it
+        #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new())]
+        #[arg(hide_possible_values = true, help_heading = settings::CHANGES)]
+        atime: Option<bool>,
         /// Go back to the cluster's defaults
         #[arg(long, help_heading = settings::CHANGES)]
         reset: bool,
@@ -53,9 +57,15 @@ pub mod policy {
             path: path_bytes(args.path),
             reset: args.reset,
             set: Some(set),
+            atime: args.atime,
         };
         let call = async |channel| InspectClient::new(channel).policy(request.clone()).await;
         let reply = args.admin.connect()?.call(call).await?;
+        ensure!(
+            args.atime.is_none() || reply.atime.is_some(),
+            "the leader's release has no access times; upgrade the cluster first"
+        );
+        let atime = reply.atime.unwrap_or(false);
         let (own, default) = (
             reply.policy.unwrap_or_default(),
             reply.defaults.unwrap_or_default(),
@@ -67,7 +77,7 @@ pub mod policy {
         );
         if args.json {
             return terminal::json(
-                &json!({ "stripe_unit": unit, "width": width, "copies": copies }),
+                &json!({ "stripe_unit": unit, "width": width, "copies": copies, "atime": atime }),
             );
         }
         let rows = [
@@ -85,8 +95,20 @@ pub mod policy {
                 if own.is_some() { "" } else { " (default)" }
             ))?;
         }
+        terminal::line(format_args!(
+            "{:<12} {}{}",
+            "atime",
+            if atime { "on" } else { "off" },
+            if reply.has_own_atime {
+                ""
+            } else {
+                " (inherited)"
+            }
+        ))?;
         if request.reset || set != v1::StripePolicy::default() {
-            terminal::line("This applies to what is made in the directory from now on.")?;
+            terminal::line(
+                "The striping and the copies apply to what is made in the directory from now on.",
+            )?;
         }
         Ok(())
     }

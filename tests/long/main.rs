@@ -2,6 +2,7 @@
 //!
 //! Run one with `tests/soak NAME`.
 
+mod address_change;
 mod data_servers;
 mod exercise;
 mod failover;

@@ -5,6 +5,7 @@
 mod compose;
 mod copies;
 mod disks;
+mod everyday;
 mod failover;
 mod files;
 mod foreign;

@@ -348,6 +348,9 @@ impl Copies<'_> {
             if to.change_number != from.change_number {
                 steps.push(Action::SetChangeNumber(from.change_number));
             }
+            if has_versions && to.written != from.written {
+                steps.push(Action::SetWritten(from.written));
+            }
             steps.extend((label.clone()).filter(|_| to.in_doubt || version_of(&to) != version));
             // Format 1 cannot say which blocks a copy lacks, so it must not pass for a whole one.
             if !to.usable && (has_versions || !is_damaged) {
@@ -402,7 +405,11 @@ impl Copies<'_> {
             whole.resize(length as usize, 0);
             data = Bytes::from(whole);
         }
-        let steps = [Action::Write(Write { offset, data })];
+        let steps = [Action::Write(Write {
+            offset,
+            data,
+            received: 0,
+        })];
         self.apply(to, &steps).await?;
         self.primary.core.counters.repair.fetch_add(length, Relaxed);
         Ok(length)

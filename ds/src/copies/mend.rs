@@ -137,7 +137,11 @@ impl Copies<'_> {
                 };
                 let length = block.len().min(end.saturating_sub(offset) as usize);
                 let data = data.slice_ref(&block[..length]);
-                let steps = [Action::Write(Write { offset, data })];
+                let steps = [Action::Write(Write {
+                    offset,
+                    data,
+                    received: 0,
+                })];
                 self.apply(&Side::Here, &steps).await?;
             }
         }

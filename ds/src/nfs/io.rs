@@ -79,6 +79,7 @@ impl Access<'_> {
         let length = end.min(size).saturating_sub(args.offset) as usize;
         let for_socket = !self.call.security.reads_reply();
         let mut data = stripe.read(extent.offset, length, for_socket).await?;
+        stripe.note_read();
         if data.is_empty() {
             data = disk::zeros(length);
         }

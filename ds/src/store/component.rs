@@ -31,6 +31,7 @@ use super::{
     index::Index,
     layout,
     ranges::{RangeGuard, RangeLocks, RangeSet},
+    written::Written,
 };
 use crate::{
     disk::{File, Key},
@@ -57,6 +58,8 @@ pub(crate) struct Component {
     pub(super) used: AtomicU64,
     /// When its file was last looked at for changes by another program.
     pub(super) looked: AtomicU64,
+    /// When a client last read it, on the leader's clock.
+    pub read_at: AtomicU64,
 }
 
 #[derive(Default)]
@@ -67,6 +70,7 @@ pub(super) struct State {
     pub length: u64,
     pub header: Header,
     pub write_counter: u64,
+    pub written: Written,
     pub version: Version,
     /// Every copy in sync has this version on its disk.
     pub committed: Version,
@@ -208,9 +212,10 @@ impl State {
         self.damaged || !self.unsealed && self.synced == self.changes
     }
 
-    /// The header, with the versions as they are now.
-    pub fn labelled_header(&self) -> Header {
+    /// The header, with the versions and the time as they are now, for the caller to store.
+    pub fn labelled_header(&mut self) -> Header {
         Header {
+            written: self.written.label(),
             version: self.version,
             committed: self.committed,
             ..self.header.clone()
@@ -233,6 +238,7 @@ impl Component {
             uncommitted: Mutex::default(),
             used: AtomicU64::new(0),
             looked: AtomicU64::new(0),
+            read_at: AtomicU64::new(0),
         }
     }
 
@@ -262,6 +268,7 @@ impl Component {
                 in_doubt: state.is_in_doubt(),
                 live: state.is_live,
                 floor: Some(floor.into()),
+                written: state.written.last,
             },
             write_counter: state.write_counter,
             version: state.version,
@@ -375,7 +382,8 @@ impl Component {
     /// `header_writer`.
     fn write_version(&self) -> Result<u64> {
         let (format, mut state) = (self.volume.format(), self.state.lock());
-        let is_stored = state.header.version == state.version || format < Format::CHECKED;
+        let stored = (state.header.version, state.header.written);
+        let is_stored = stored == (state.version, state.written.last) || format < Format::CHECKED;
         let changes = state.changes;
         if let Some(file) = state.file.clone().filter(|_| !is_stored && !state.damaged) {
             let header = state.labelled_header();
@@ -426,6 +434,11 @@ impl Component {
 
     pub(super) fn relabel(&self, edit: impl Fn(&mut Header)) -> Result<()> {
         let _header = self.header_writer.lock();
+        self.edit_header(edit)
+    }
+
+    /// The caller holds `header_writer`.
+    pub(super) fn edit_header(&self, edit: impl Fn(&mut Header)) -> Result<()> {
         let old = self.state.lock().header.clone();
         let mut header = old.clone();
         edit(&mut header);
@@ -438,7 +451,7 @@ impl Component {
     pub(super) fn mark(&self, range: &Range<u64>) -> Result<()> {
         let faults = self.volume.faults();
         let (header, covered) = {
-            let state = self.state.lock();
+            let mut state = self.state.lock();
             let mut header = state.labelled_header();
             header.mark(range);
             header.root = state.index.root(&header);

@@ -9,6 +9,7 @@
 //! | 16 to 47 | change number, write counter, sealed length, digest |
 //! | 48 to 79 | from format 2: cluster, group, file, stripe index |
 //! | 80 to 127 | from format 2: version, committed version, root, tail |
+//! | 128 to 135 | from format 2: the time of the last write |
 //! | 256 to 511 | marks |
 //!
 //! A sector of zeros is the header of a component that has never been synced, or of one in format 1
@@ -63,6 +64,8 @@ pub(super) struct Header {
     pub root: u64,
     /// The digest of that last window.
     pub tail: u64,
+    /// No write that was answered came later than this, unless a power loss took the header back.
+    pub written: u64,
     /// Regions that may have changed since the component was sealed.
     pub marks: [u64; MARK_BYTES / 8],
 }
@@ -115,6 +118,7 @@ impl Header {
             (header.version, header.committed) =
                 (get_version(&mut fields), get_version(&mut fields));
             (header.root, header.tail) = (fields.get_u64_le(), fields.get_u64_le());
+            header.written = fields.get_u64_le();
         }
         Ok(header)
     }
@@ -141,7 +145,7 @@ impl Header {
             for version in [self.version, self.committed] {
                 words.extend([version.epoch.0, version.count]);
             }
-            words.extend([self.root, self.tail]);
+            words.extend([self.root, self.tail, self.written]);
         }
         words.into_iter().for_each(|word| fields.put_u64_le(word));
         self.marks.iter().for_each(|&word| marks.put_u64_le(word));

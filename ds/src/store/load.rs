@@ -7,6 +7,7 @@ use super::{
     header::Header,
     index::Index,
     layout::{self, HEADER_BYTES},
+    written::Written,
 };
 use crate::error::{Error, Result};
 
@@ -67,6 +68,7 @@ impl Component {
         (state.index, state.unsealed, state.length) = (index, !is_stored, length);
         (state.version, state.committed) = (header.version, header.committed);
         state.write_counter = header.write_counter;
+        state.written = Written::stored(header.written);
         let is_whole = header.is_whole(length);
         state.header = header;
         if !is_whole {

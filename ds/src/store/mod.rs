@@ -14,12 +14,14 @@ pub(crate) mod layout;
 mod load;
 mod ranges;
 mod read;
+mod reserve;
 mod seal;
 mod steps;
 mod sums;
 #[cfg(test)]
 mod tests;
 mod volume;
+mod written;
 
 use std::{
     collections::BTreeMap,

@@ -69,6 +69,7 @@ impl Component {
     /// comes with the version that it makes.
     pub async fn apply(self: &Arc<Self>, steps: &[Action], version: Option<Version>) -> Result<()> {
         let faults = self.volume.faults();
+        let is_unstable = matches!(steps.last(), Some(Action::Write(_)));
         let mut rest = steps;
         if let [Action::Write(write), after @ ..] = steps
             && self.can_write_inline(write)
@@ -77,15 +78,21 @@ impl Component {
             rest = after;
         }
         match rest {
-            [] => {}
+            [] if !is_unstable || !self.header_lacks_write() => {}
             [Action::Sync(_)] if self.summary().exists => {
                 self.prepare_sync(version);
                 self.share_sync().await?;
             }
             _ => {
                 let rest = rest.to_vec();
-                self.blocking(move |this| rest.iter().try_for_each(|it| this.step(it, version)))
-                    .await?;
+                self.blocking(move |this| {
+                    rest.iter().try_for_each(|it| this.step(it, version))?;
+                    match is_unstable && this.header_lacks_write() {
+                        true => this.cover_writes(),
+                        false => Ok(()),
+                    }
+                })
+                .await?;
             }
         }
         // Another caller's sync may have been told of the failure to store these bytes.
@@ -125,6 +132,8 @@ impl Component {
             Action::SetIncomplete(true) => self.start_over(),
             Action::SetIncomplete(false) => self.relabel(|it| it.incomplete = false),
             Action::SetVersion(version) => self.set_version((*version).into()),
+            Action::Release(release) => self.release(release),
+            Action::SetWritten(time) => self.set_written(*time),
             Action::Poison(range) => self.poison(range),
             Action::Sync(_) if self.summary().exists => {
                 self.prepare_sync(version);
@@ -298,6 +307,7 @@ impl Component {
             }
             let mut state = self.state.lock();
             state.write_counter = self.volume.next_write_counter();
+            state.written.note(write.received, self.volume.format());
             if written.is_ok() {
                 state.length = state.length.max(range.end);
             }
@@ -322,7 +332,7 @@ impl Component {
     }
 
     /// The part of a range that is within the length, if there is any.
-    fn clip(&self, range: &step::Range) -> Option<Range<u64>> {
+    pub(super) fn clip(&self, range: &step::Range) -> Option<Range<u64>> {
         let end = (self.state.lock().length).min(range.offset.saturating_add(range.length));
         Some(range.offset..end).filter(|range| !range.is_empty())
     }
@@ -354,19 +364,6 @@ impl Component {
             offset = window.end;
         }
         Ok(())
-    }
-
-    fn allocate(&self, range: &step::Range) -> Result<()> {
-        let end = range.offset.checked_add(range.length);
-        let end = end.filter(|&end| end <= LENGTH_MAX).ok_or(Error::TooBig)?;
-        let file = self.file()?;
-        let allocate = |(place, part): (u64, Range<u64>)| {
-            file.allocate(place..place + (part.end - part.start))
-        };
-        self.state.lock().change_time = None;
-        let result = layout::places(range.offset..end).try_for_each(allocate);
-        self.note_change(&mut self.state.lock());
-        Ok(result?)
     }
 }
 

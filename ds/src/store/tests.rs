@@ -91,7 +91,11 @@ impl Process {
 
 fn write(offset: u64, byte: u8, length: usize) -> Action {
     let data = vec![byte; length].into();
-    Action::Write(step::Write { offset, data })
+    Action::Write(step::Write {
+        offset,
+        data,
+        received: 0,
+    })
 }
 
 fn content(disk: &MemoryDisk) -> Vec<u8> {
@@ -184,6 +188,34 @@ async fn a_write_counter_stays_without_a_write_and_never_comes_back_after_one() 
     disk.crash(0);
     let after = counter(&Process::start(&disk).await);
     assert!(![sealed, counter(&process)].contains(&after));
+}
+
+#[tokio::test]
+async fn the_time_of_a_write_is_exact_after_a_sync_and_no_earlier_after_a_kill() {
+    const NOON: u64 = 1_800_000_000_000_000_000;
+    let write_at = |received| {
+        let data = vec![2; 4096].into();
+        Action::Write(step::Write {
+            offset: 0,
+            data,
+            received,
+        })
+    };
+    let disk = MemoryDisk::default();
+    let process = Process::sealed(&disk, 4096).await;
+    process.run(&[write_at(NOON)]).await;
+    process.run(&[write_at(NOON + 5)]).await;
+    assert_eq!(process.component.written(), NOON + 5);
+    let process = Process::start(&disk).await;
+    assert!((NOON + 5..NOON + 1_000_000_000).contains(&process.component.written()));
+
+    let later = NOON + 2_000_000_000;
+    process.run(&[write_at(later)]).await;
+    // A repair has no time of its own.
+    process.run(&[write(0, 3, 4096)]).await;
+    process.run(&[SYNC]).await;
+    disk.crash(0);
+    assert_eq!(Process::start(&disk).await.component.written(), later);
 }
 
 #[tokio::test]

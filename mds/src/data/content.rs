@@ -1,4 +1,4 @@
-//! The part of an inode that describes its components, and how reports from them are merged in.
+//! The part of an inode that describes its components.
 
 use weft_proto::{
     control::v1,
@@ -8,7 +8,7 @@ use weft_proto::{
 use super::{Stripes, versions::Recorded};
 use crate::{
     error::{Error, Result},
-    fs::{INODES, Inode, MAX_FILE_BYTES, Moment},
+    fs::{INODES, Inode},
     store::{Table, TableId, Txn},
 };
 
@@ -33,11 +33,14 @@ pub(crate) struct Change {
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub(crate) struct Component {
     #[prost(uint32, tag = "1")]
-    stripe: u32,
+    pub(super) stripe: u32,
     #[prost(uint64, tag = "2")]
-    write_counter: u64,
+    pub(super) write_counter: u64,
     #[prost(uint64, tag = "3")]
-    allocated_bytes: u64,
+    pub(super) allocated_bytes: u64,
+    /// Format 2: the time of the last write that the file's times take account of.
+    #[prost(fixed64, optional, tag = "4")]
+    pub(super) written: Option<u64>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -53,7 +56,7 @@ pub(crate) struct Content {
     #[prost(message, required, tag = "4")]
     pub(crate) unsettled: Stripes,
     #[prost(message, repeated, tag = "5")]
-    components: Vec<Component>,
+    pub(super) components: Vec<Component>,
     #[prost(message, required, tag = "6")]
     pub(crate) change_number: ChangeNumber,
     /// The changes that some component may not have applied yet, oldest first.
@@ -208,57 +211,6 @@ pub(crate) fn cut(
     Ok(())
 }
 
-/// Takes in a data server's reports. Gives false, and ignores them, if they predate a change.
-pub(crate) fn merge(inode: &mut Inode, reports: &[v1::StripeReport], now: Moment) -> bool {
-    let Some(content) = &mut inode.content else {
-        return false;
-    };
-    if reports
-        .iter()
-        .any(|report| report.change_number < content.change_number.0)
-    {
-        return false;
-    }
-    let (all, mut written) = (content.all(), false);
-    for report in reports.iter().filter(|report| all.contains(report.stripe)) {
-        let &v1::StripeReport {
-            stripe,
-            write_counter,
-            allocated_bytes,
-            ..
-        } = report;
-        let latest = Component {
-            stripe,
-            write_counter,
-            allocated_bytes,
-        };
-        match content
-            .components
-            .iter_mut()
-            .find(|known| known.stripe == stripe)
-        {
-            Some(known) => {
-                written |= std::mem::replace(known, latest).write_counter != write_counter
-            }
-            None => {
-                content.components.push(latest);
-                written |= report.end > 0;
-            }
-        }
-        content.given_up = content.given_up - Stripes::one(stripe);
-        content.raise_version(stripe, report.version.unwrap_or_default().into());
-        if report.durable {
-            content.recorded |= Stripes::one(stripe);
-        }
-        written |= report.end > inode.size;
-        inode.size = inode.size.max(report.end.min(MAX_FILE_BYTES));
-    }
-    if written {
-        inode.note_modified(now);
-    }
-    true
-}
-
 /// A file's facts, if it exists and has data servers.
 pub(crate) fn facts(txn: &Txn<'_>, file: FileId) -> Option<v1::FileFacts> {
     let inode = INODES.get(txn, &file)?;
@@ -283,7 +235,6 @@ pub(crate) fn files(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fs::Time;
 
     fn file() -> Inode {
         let content = Content::new(
@@ -295,61 +246,6 @@ mod tests {
             content: Some(content),
             ..Inode::default()
         }
-    }
-
-    fn at(seconds: i64) -> Moment {
-        Moment {
-            time: Time {
-                seconds,
-                nanoseconds: 0,
-            },
-            ..Moment::default()
-        }
-    }
-
-    fn report(end: u64, write_counter: u64, change_number: u64) -> [v1::StripeReport; 1] {
-        [v1::StripeReport {
-            stripe: 1,
-            end,
-            write_counter,
-            change_number,
-            ..Default::default()
-        }]
-    }
-
-    #[test]
-    fn times_move_only_when_a_write_counter_does() {
-        let mut inode = file();
-        merge(&mut inode, &report(2000, 1, 0), at(10));
-        merge(&mut inode, &report(2000, 1, 0), at(20));
-        assert_eq!((inode.size, inode.modified.seconds), (2000, 10));
-        merge(&mut inode, &report(2000, 2, 0), at(30));
-        assert_eq!((inode.size, inode.modified.seconds), (2000, 30));
-    }
-
-    #[test]
-    fn the_highest_version_is_kept_and_moves_no_time() {
-        let mut inode = file();
-        merge(&mut inode, &report(2000, 1, 0), at(10));
-        let versions = |inode: &Inode| inode.content.as_ref().unwrap().facts(FileId(9), 0).versions;
-        assert_eq!(versions(&inode), []);
-        let (change, version) = (inode.change, |epoch, count| v1::Version { epoch, count });
-        for (epoch, count) in [(3, 9), (4, 1), (3, 12)] {
-            let mut reports = report(2000, 1, 0);
-            reports[0].version = Some(version(epoch, count));
-            merge(&mut inode, &reports, at(20));
-        }
-        let kept = [version(0, 0), version(4, 1), version(0, 0)];
-        assert_eq!(versions(&inode), kept);
-        assert_eq!((inode.change, inode.modified.seconds), (change, 10));
-    }
-
-    #[test]
-    fn a_report_from_before_a_truncation_cannot_bring_the_size_back() {
-        let mut inode = file();
-        cut(inode.content.as_mut().unwrap(), 0, None, Generation(0)).unwrap();
-        assert!(!merge(&mut inode, &report(2000, 1, 0), at(10)));
-        assert_eq!(inode.size, 0);
     }
 
     #[test]

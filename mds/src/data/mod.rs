@@ -8,11 +8,13 @@
 mod content;
 mod exposure;
 pub(crate) mod removal;
+mod reports;
 mod stripes;
 mod versions;
 
-pub(crate) use content::{BUSY, Content, cut, facts, files, merge, store};
+pub(crate) use content::{BUSY, Content, cut, facts, files, store};
 pub(crate) use exposure::{Exposure, WriteInFlight};
+pub(crate) use reports::merge;
 pub(crate) use stripes::Stripes;
 pub(crate) use versions::{
     Remnant, busy_files, expect_stale, lose, note_accepted, outdate, record_version,

@@ -207,6 +207,10 @@ pub(crate) fn note_accepted(txn: &mut Txn<'_>, name: v1::ComponentName) {
     edit(txn, FileId(name.file), |content| {
         let stripe = Stripes::one(name.stripe) & content.all();
         content.unsettled |= stripe;
+        // The copy's last write is an old one, so only its write counter shows the change.
+        (content.components.iter_mut())
+            .filter(|component| component.stripe == name.stripe)
+            .for_each(|component| component.written = None);
         content.given_up = content.given_up - stripe;
     });
 }

@@ -45,6 +45,7 @@ impl Fleet {
             mds,
             witness,
             format: format.number(),
+            clock: self.env.wall_nanoseconds(),
             assignment: (revision != known_revision).then(|| assignment(&topology, id)),
             ..reply?
         })

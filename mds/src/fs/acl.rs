@@ -47,6 +47,9 @@ pub(crate) struct Ace {
     /// The uid or gid, where `who` needs one.
     #[prost(uint32, tag = "5")]
     pub(crate) id: u32,
+    /// Format 2: the [`Rights`] that the mode's group bits keep from `mask` for now.
+    #[prost(uint32, tag = "6")]
+    pub(crate) withheld: u32,
 }
 
 #[derive(Clone, PartialEq, Eq, prost::Message)]
@@ -75,6 +78,17 @@ impl Ace {
 
     fn rights(&self) -> Rights {
         Rights::from_bits_truncate(self.mask)
+    }
+
+    /// A named user's or group's entry, with the `barred` rights withheld and all others restored.
+    fn masked(self, barred: Rights) -> Self {
+        let given = self.mask | self.withheld;
+        let withheld = if self.deny { 0 } else { given & barred.bits() };
+        Self {
+            mask: given & !withheld,
+            withheld,
+            ..self.with(self.inherit() & Inherit::INHERITED)
+        }
     }
 
     fn inherit(&self) -> Inherit {
@@ -183,8 +197,34 @@ impl Acl {
         bits(Who::Owner) << 6 | bits(Who::OwningGroup) << 3 | bits(Who::Everyone)
     }
 
-    /// The ACL after a change of mode (RFC 5661, 6.4.1.1). Named users and groups keep what the
-    /// group bits of `ceiling` allow, and what is passed down to new files does not change.
+    /// The permission bits that a new object may have if it inherits this ACL. One with only named
+    /// users and groups says nothing of them, and one that leaves the owner out does not lock it out.
+    pub(super) fn mode_limit(&self) -> u32 {
+        let has = |who| (self.entries.iter()).any(|ace| ace.is_effective() && ace.who() == who);
+        match (has(Who::Owner), has(Who::OwningGroup) || has(Who::Everyone)) {
+            (true, _) => self.mode(),
+            (false, true) => self.mode() | 0o700,
+            (false, false) => 0o777,
+        }
+    }
+
+    /// The entries that clients see.
+    pub(crate) fn shown(&self) -> impl Iterator<Item = &Ace> {
+        (self.entries.iter()).filter(|ace| ace.mask != 0 || ace.withheld == 0)
+    }
+
+    /// Format 1 has no room for withheld rights.
+    pub(super) fn forget_withheld(&mut self) {
+        self.entries = (self.shown().map(|ace| Ace {
+            withheld: 0,
+            ..*ace
+        }))
+        .collect();
+    }
+
+    /// The ACL after a change of mode (RFC 5661, 6.4.1.1). Named users and groups have what the
+    /// group bits of `ceiling` allow of their entries, until the next change. What is passed down to
+    /// new files stays.
     pub(super) fn with_mode(&self, mode: u32, ceiling: u32, directory: bool) -> Self {
         let [owner, group, other, ceiling, all] = [mode >> 6, mode >> 3, mode, ceiling >> 3, 7]
             .map(|bits| Rights::from_mode(bits, directory));
@@ -192,14 +232,7 @@ impl Acl {
             .entries
             .iter()
             .filter(|ace| ace.is_effective() && matches!(ace.who(), Who::User | Who::Group))
-            .map(|ace| Ace {
-                mask: if ace.deny {
-                    ace.mask
-                } else {
-                    (ace.rights() - (all - ceiling)).bits()
-                },
-                ..ace.with(ace.inherit() & Inherit::INHERITED)
-            });
+            .map(|ace| ace.masked(all - ceiling));
         let named: Vec<Ace> = named.collect();
         let named_allowed = named
             .iter()
@@ -222,7 +255,7 @@ impl Acl {
         ]);
         let passed_down = self.entries.iter().filter(|ace| ace.is_inheritable());
         entries.extend(passed_down.map(|ace| ace.with(ace.inherit() | Inherit::ONLY)));
-        entries.retain(|ace| ace.mask != 0);
+        entries.retain(|ace| ace.mask | ace.withheld != 0);
         // Inherited entries are no longer last, which 6.4.3.2 says to mark.
         let protect = if self.flags & AUTO_INHERIT == 0 {
             0

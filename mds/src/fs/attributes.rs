@@ -1,6 +1,7 @@
 //! Changing an object's attributes, by the rules of POSIX and of its ACL.
 
 use bytes::Bytes;
+use weft_proto::format::Format;
 
 use super::{Flags, Inode, Moment, Policy, Rights, Time, User, access, acl::Acl, mode};
 use crate::{
@@ -83,6 +84,7 @@ pub(crate) fn apply(
     let entries = |acl: &Option<Acl>| acl.as_ref().map_or(0, |acl| acl.entries.len());
     let grows = entries(&changes.acl) > entries(&inode.acl);
     set_permissions(inode, changes, user, rights)?;
+    fit_format(txn, inode);
     if grows {
         super::namespace::require_room(txn)?;
     }
@@ -93,6 +95,7 @@ pub(crate) fn apply(
 
 /// Gives a new object its owners, its permissions and whatever else its creator asks for.
 pub(super) fn initialise(
+    txn: &Txn<'_>,
     inode: &mut Inode,
     parent: &Inode,
     changes: &Changes,
@@ -110,6 +113,7 @@ pub(super) fn initialise(
     if let Some(asked) = changes.mode.map(|new| new.bits & new.mask) {
         // RFC 8275: the umask does not take away what the directory's ACL passes down.
         inode.mode = asked & !(changes.umask.unwrap_or(0) & !inherited_mode.unwrap_or(0));
+        inode.mode &= !mode::PERMISSIONS | inherited.as_ref().map_or(mode::ALL, Acl::mode_limit);
         inode.acl = inherited.map(|acl| acl.with_mode(inode.mode, asked, directory));
     } else {
         inode.mode = inherited_mode.unwrap_or(if directory { 0o700 } else { 0o600 });
@@ -118,12 +122,21 @@ pub(super) fn initialise(
     if let Some(acl) = &changes.acl {
         set_acl(inode, acl)?;
     }
+    fit_format(txn, inode);
     if directory && inherits_group {
         inode.mode |= mode::SET_GID;
     } else {
         drop_foreign_set_gid(inode, user);
     }
     set_descriptive(inode, changes, Rights::all(), now)
+}
+
+fn fit_format(txn: &Txn<'_>, inode: &mut Inode) {
+    if let Some(acl) = &mut inode.acl
+        && crate::replica::format(txn) < Format::CHECKED
+    {
+        acl.forget_withheld();
+    }
 }
 
 fn set_owners(inode: &mut Inode, changes: &Changes, user: &User, rights: Rights) -> Result<()> {

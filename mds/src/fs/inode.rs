@@ -1,6 +1,6 @@
 //! The stored record of one file system object.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use weft_proto::id::{FileId, Generation};
@@ -50,6 +50,19 @@ impl Time {
         } else {
             Err(Error::Invalid)
         }
+    }
+
+    /// A time that a data server gives.
+    pub(crate) fn from_nanoseconds(count: u64) -> Self {
+        (UNIX_EPOCH + Duration::from_nanos(count)).into()
+    }
+
+    /// One nanosecond later.
+    fn next(self) -> Self {
+        Self::new(self.seconds, self.nanoseconds + 1).unwrap_or(Self {
+            seconds: self.seconds.saturating_add(1),
+            nanoseconds: 0,
+        })
     }
 }
 
@@ -169,6 +182,9 @@ pub(crate) struct Inode {
     /// With no links: the nearest junction of the exports above its last name.
     #[prost(message, optional, tag = "29")]
     pub(crate) last_junction: Option<FileId>,
+    /// Format 2: whether reads move access times in a directory and below it, if it says so itself.
+    #[prost(bool, optional, tag = "32")]
+    pub(crate) keeps_atime: Option<bool>,
 }
 
 impl Inode {
@@ -268,8 +284,28 @@ impl Inode {
         self.mode & (mode::SET_UID | if runs_as_group { mode::SET_GID } else { 0 })
     }
 
-    pub(crate) fn note_changed(&mut self, now: Moment) {
+    /// Has clients drop what they cache of it, and moves no time.
+    pub(crate) fn raise_change(&mut self, now: Moment) {
         self.change = now.generation.next(self.change);
+    }
+
+    /// Notes a write that a server received a while ago. Writes are heard of in any order, and each
+    /// must move both times, so one that is older than the last change moves them by the least step.
+    pub(crate) fn note_write(&mut self, received: Time, now: Moment) {
+        let received = received.min(now.time);
+        // A later time than these is one that a program chose, and a write replaces that.
+        let is_older = (received..=self.changed.min(now.time)).contains(&self.modified);
+        self.modified = if is_older {
+            self.modified.next()
+        } else {
+            received
+        };
+        self.changed = received.max(self.changed.next()).min(now.time);
+        self.raise_change(now);
+    }
+
+    pub(crate) fn note_changed(&mut self, now: Moment) {
+        self.raise_change(now);
         self.changed = now.time;
     }
 

@@ -101,7 +101,7 @@ pub(crate) fn create(
     };
     require_room(txn)?;
     let mut inode = allocate(txn, kind, &parent, now)?;
-    attributes::initialise(&mut inode, &parent, changes, user, now)?;
+    attributes::initialise(txn, &mut inode, &parent, changes, user, now)?;
     match new {
         New::File { verifier } => {
             inode.create_verifier = verifier;

@@ -3,6 +3,8 @@
 use bytes::Bytes;
 use weft_proto::id::{FileId, Generation};
 
+use weft_proto::{control::v1::Roster, format::Format};
+
 use super::{
     acl::{Ace, Acl, Inherit, Who},
     attributes::{Changes, NewMode, NewTime},
@@ -12,7 +14,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    store::Txn,
+    store::{Table, TableId, Txn},
 };
 
 const ROOT: FileId = FileId::ROOT;
@@ -49,6 +51,7 @@ fn allow(who: Who, id: u32, rights: Rights, inherit: Inherit) -> Ace {
         mask: rights.bits(),
         who: who.into(),
         id,
+        withheld: 0,
     }
 }
 
@@ -276,6 +279,64 @@ fn chmod_limits_named_users_to_the_group_bits() {
     assert!(fs.may(2000, file, read_write) && !fs.may(3000, file, Rights::READ_DATA));
     fs.set(file, &chmod(0o640)).unwrap();
     assert!(fs.may(2000, file, Rights::READ_DATA) && !fs.may(2000, file, Rights::WRITE_DATA));
+
+    // Format 1 cannot store what a chmod withholds.
+    for (format, returns) in [(Format::FIRST, false), (Format::CHECKED, true)] {
+        let roster = Roster {
+            format: format.number(),
+            ..Roster::default()
+        };
+        Table::new(TableId::Cluster).put(&mut fs.txn, &(), &roster);
+        fs.set(file, &set_acl(&entries)).unwrap();
+        fs.set(file, &chmod(0o600)).unwrap();
+        assert!(!fs.may(2000, file, Rights::READ_DATA));
+        assert!(
+            fs.inode(file)
+                .acl
+                .unwrap()
+                .shown()
+                .all(|ace| ace.who() != Who::User)
+        );
+        fs.set(file, &chmod(0o670)).unwrap();
+        assert_eq!(fs.may(2000, file, read_write), returns);
+        assert!(!fs.may(2000, file, Rights::EXECUTE));
+    }
+}
+
+#[test]
+fn a_new_file_gets_no_permission_bit_that_the_inherited_acl_leaves_out() {
+    let entry = |who, bits| allow(who, 2000, Rights::from_mode(bits, false), Inherit::FILES);
+    let nobody = Ace {
+        deny: true,
+        ..entry(Who::Everyone, 7)
+    };
+    let (owner, group, named) = (
+        entry(Who::Owner, 7),
+        entry(Who::OwningGroup, 6),
+        entry(Who::User, 6),
+    );
+    let cases = [
+        (vec![owner, named, group, nobody], 0o660),
+        (vec![owner, named, group], 0o660),
+        (vec![named, nobody], 0o600),
+        (vec![named], 0o644),
+    ];
+    for (mut entries, mode) in cases {
+        let mut fs = Fs::new();
+        let team = fs.directory(ROOT, "team");
+        entries.insert(0, allow(Who::Owner, 0, Rights::all(), Inherit::empty()));
+        fs.set(team, &set_acl(&entries)).unwrap();
+        let asked = Changes {
+            umask: Some(0o022),
+            ..chmod(0o666)
+        };
+        let file = fs
+            .make(team, "f", New::File { verifier: None }, &asked)
+            .unwrap();
+        assert_eq!(fs.inode(file).mode, mode);
+        assert!(fs.may(2000, file, Rights::WRITE_DATA));
+        assert_eq!(fs.may(3000, file, Rights::READ_DATA), mode & 0o004 != 0);
+    }
 }
 
 #[test]

@@ -7,11 +7,12 @@ use weft_proto::{
         PathConfRes, SetAttrArgs, SpecData, Status, Wcc, property,
     },
     nfs4::access,
+    xdr::{Decoder, Encoder},
 };
 
 use super::{
     call::Call,
-    status::{Outcome, require, succeed},
+    status::{Outcome, require, succeed, success},
 };
 use crate::{
     error::Result,
@@ -57,7 +58,7 @@ pub(super) fn attrs(step: &Step<'_, '_>, inode: &Inode) -> Attrs {
         },
         fsid: step.service.leader.cluster().0,
         file_id: inode.id.0,
-        accessed: time(inode.accessed),
+        accessed: time(step.accessed(inode)),
         modified: time(inode.modified),
         changed: time(inode.changed),
     }
@@ -87,6 +88,11 @@ impl Call {
     /// An object's attributes, unless a data server or a delegation's holder may know of later
     /// writes. A client that gets none sends GETATTR when it needs them.
     pub(super) fn shown(&self, step: &Step<'_, '_>, inode: Inode) -> Option<Attrs> {
+        step.require_space(&self.caller, &inode, &[]).ok()?;
+        self.shown_but_for_space(step, inode)
+    }
+
+    fn shown_but_for_space(&self, step: &Step<'_, '_>, inode: Inode) -> Option<Attrs> {
         let mut inodes = [inode];
         step.freshen(&self.caller, &mut inodes, Certainty::Exact)
             .ok()?;
@@ -142,7 +148,7 @@ impl Call {
         step.set_attributes(&self.caller, file, Authority::User, &changes(&args.attrs)?)?;
         succeed(&Wcc {
             before,
-            after: self.shown_now(step, file),
+            after: self.shown_but_for_space(step, step.inode(file)?),
         })
     }
 
@@ -208,4 +214,15 @@ impl Call {
             case_preserving: true,
         })
     }
+}
+
+/// The reply to a SETATTR that cut a file, with the space that the file has now. The reply is made
+/// together with the change, and the data servers free the space only after that.
+pub(super) fn with_space_freed(step: &Step<'_, '_>, reply: &Encoder) -> Option<Encoder> {
+    let mut reply = Decoder::new(reply.to_vec().into());
+    reply.get().ok().filter(|it: &Status| *it == Status::Ok)?;
+    let mut wcc: Wcc = reply.get().ok()?;
+    let after = wcc.after.as_mut()?;
+    after.used = step.inode(FileId(after.file_id)).ok()?.used_bytes();
+    Some(success(&wcc))
 }

@@ -72,6 +72,14 @@ pub(crate) async fn serve(service: &Arc<Service>, call: rpc::Call) -> rpc::Outco
         // The client resends to the next leader, which knows whether the call took effect.
         return rpc::Outcome::Close;
     }
+    if matches!(args, Args::SetAttr(_)) && !running.fences.is_empty() {
+        // The figure promises nothing, so it need not wait for its commit.
+        let amended =
+            service.step(|step| super::attributes::with_space_freed(step, &running.reply));
+        if let Ok((Some(reply), _)) = amended {
+            running.reply = reply;
+        }
+    }
     let (metrics, procedure) = (&service.metrics.nfs3, call.procedure.number);
     metrics.record(procedure, service.env.uptime().saturating_sub(started));
     if running.status != Status::Ok {

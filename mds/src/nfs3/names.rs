@@ -79,9 +79,10 @@ impl Call {
         })
     }
 
-    pub(super) fn read_link(&self, step: &Step<'_, '_>, file: &Fh) -> Outcome {
+    pub(super) fn read_link(&self, step: &mut Step<'_, '_>, file: &Fh) -> Outcome {
         let inode = self.inode(step, file)?;
         require(inode.kind() == Kind::Symlink, Status::Inval)?;
+        step.note_read(&inode);
         let target = inode.symlink_target.clone();
         succeed(&ReadLinkRes {
             attrs: self.shown(step, inode),

@@ -42,7 +42,7 @@ impl Call {
     /// READDIRPLUS if there is a `max_count`.
     pub(super) fn read_dir(
         &self,
-        step: &Step<'_, '_>,
+        step: &mut Step<'_, '_>,
         args: &ReadDirArgs,
         max_count: Option<u32>,
     ) -> Outcome {
@@ -53,6 +53,7 @@ impl Call {
             .min(1 + args.count as usize / (ENTRY_BYTES + 4))
             .min(MAX_ENTRIES);
         let mut entries = self.entries(step, &directory, args.cookie, limit + 1)?;
+        step.note_read(&directory);
 
         let (mut names, mut fitting) = (0, 0);
         for entry in entries.iter().take(limit) {

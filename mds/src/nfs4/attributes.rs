@@ -34,7 +34,8 @@ pub(super) const VOLATILE: Bitmap = Bitmap::of(&[
     attr::TIME_MODIFY,
 ]);
 
-/// Only the holder of a delegation sets these, and only on a file that exists.
+/// These are not offered: Linux drops the times that it holds at a LAYOUTCOMMIT, and a client's
+/// clock would replace the leader's. They are taken from one that release 0.1.0 left holding them.
 pub(super) const DELEGATED: Bitmap =
     Bitmap::of(&[attr::TIME_DELEG_ACCESS, attr::TIME_DELEG_MODIFY]);
 
@@ -133,7 +134,7 @@ static TABLE: &[Attribute] = &table! {
     SPACE_TOTAL: get(|s| s.room().bytes.total);
     SPACE_USED: get(|s| s.inode.used_bytes());
     SYSTEM: get(|s| s.has(Flags::SYSTEM)), set(|a, w| set::flag(a.system, Flags::SYSTEM, w));
-    TIME_ACCESS: get(|s| time(s.inode.accessed));
+    TIME_ACCESS: get(|s| time(s.step.accessed(s.inode)));
     TIME_ACCESS_SET: set(set::accessed);
     TIME_BACKUP: get(|s| time(s.inode.backed_up.unwrap_or_default())), set(set::backed_up);
     TIME_CREATE: get(|s| time(s.inode.created)), set(set::created);
@@ -154,7 +155,7 @@ static TABLE: &[Attribute] = &table! {
     // No I/O is better off through the metadata server, which would only pass it on.
     MDSTHRESHOLD: get(|_| Vec::<attr::Threshold>::new());
     MODE_SET_MASKED: set(set::mode_masked);
-    SUPPATTR_EXCLCREAT: get(|s| settable(s.minor_version) - DELEGATED);
+    SUPPATTR_EXCLCREAT: get(|s| settable(s.minor_version));
     FS_CHARSET_CAP: get(|_| attr::CHARSET_CONTAINS_NON_UTF8);
     SPACE_FREED: get(|s| s.inode.used_bytes());
     CHANGE_ATTR_TYPE: get(|_| attr::CHANGE_IS_MONOTONIC);
@@ -170,7 +171,7 @@ static TABLE: &[Attribute] = &table! {
 const OPEN_ARGUMENTS: OpenArguments = OpenArguments {
     share_access: Bitmap::of(&[1, 2, 3]),
     share_deny: Bitmap::of(&[0, 1, 2, 3]),
-    share_access_want: Bitmap::of(&[3, 4, 5, 20, 21]),
+    share_access_want: Bitmap::of(&[3, 4, 5, 21]),
     open_claim: Bitmap::of(&[0, 1, 2, 4, 5]),
     create_mode: Bitmap::of(&[0, 1, 3]),
 };
@@ -192,7 +193,7 @@ static MASKS: (Bitmap, Bitmap) = {
 
 pub(super) fn supported(minor_version: u32) -> Bitmap {
     let last = LAST_NUMBERS[(minor_version as usize).min(LAST_NUMBERS.len() - 1)];
-    (MASKS.0 | MASKS.1) & Bitmap((2 << last) - 1)
+    ((MASKS.0 | MASKS.1) - DELEGATED) & Bitmap((2 << last) - 1)
 }
 
 fn settable(minor_version: u32) -> Bitmap {
@@ -211,7 +212,12 @@ pub(super) fn readable(asked: Bitmap, minor_version: u32) -> Result<Bitmap, Stat
 
 /// The values that a client asks to set.
 pub(super) fn given(fattr: &Fattr, minor_version: u32) -> Result<Attrs, Status> {
-    if !(fattr.mask - supported(minor_version)).is_empty() {
+    let returned = if minor_version >= 2 {
+        DELEGATED
+    } else {
+        Bitmap::EMPTY
+    };
+    if !(fattr.mask - supported(minor_version) - returned).is_empty() {
         return Err(Status::AttrNotSupp);
     }
     if !(fattr.mask - MASKS.1).is_empty() {
@@ -267,7 +273,7 @@ impl Source<'_, '_, '_> {
             .acl
             .clone()
             .unwrap_or_else(|| Acl::from_mode(inode.mode, inode.is_directory()));
-        let entries = acl.entries.iter().map(|ace| attr::Ace {
+        let entries = acl.shown().map(|ace| attr::Ace {
             kind: if ace.deny {
                 attr::ace::DENY
             } else {

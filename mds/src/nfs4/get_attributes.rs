@@ -60,6 +60,7 @@ impl Compound {
     fn fresh_inode(&self, step: &Step<'_, '_>, wanted: Bitmap) -> Outcome<Inode> {
         let mut inode = self.inode(step)?;
         if wanted.intersects(VOLATILE) {
+            step.require_space(&self.caller, &inode, &self.fences)?;
             step.freshen(
                 &self.caller,
                 std::slice::from_mut(&mut inode),

@@ -10,7 +10,7 @@ use weft_proto::{
 
 use super::{
     compound::Compound,
-    status::{Halt, Outcome, require},
+    status::{Outcome, require},
 };
 use crate::{
     fs::{
@@ -135,17 +135,17 @@ impl Compound {
             directory: target,
             name: &Name::new(args.to.clone())?,
         };
-        // RFC 5661, 18.26.3 has EXIST for a target that is not empty, and POSIX allows it.
-        let renamed = step.rename(&self.caller, from, to);
-        let renamed =
-            renamed.map_err(|stop| Halt::from(stop).renamed(&[Status::NotEmpty], Status::Exist))?;
+        // RFC 5661, 18.26.3 has EXIST for a target that is not empty, but 15.2 lists NOTEMPTY too,
+        // and programs expect that.
+        let renamed = step.rename(&self.caller, from, to)?;
         let (source, target) = (change_info(renamed.source), change_info(renamed.target));
         Ok(Res::Rename(RenameRes { source, target }).into())
     }
 
-    pub(super) fn read_link(&self, step: &Step<'_, '_>) -> Outcome {
+    pub(super) fn read_link(&self, step: &mut Step<'_, '_>) -> Outcome {
         let inode = self.inode(step)?;
         require(inode.kind() == Kind::Symlink, Status::WrongType)?;
+        step.note_read(&inode);
         Ok(Res::ReadLink(inode.symlink_target).into())
     }
 }

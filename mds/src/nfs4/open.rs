@@ -13,6 +13,7 @@ use super::{
     status::{Outcome, require},
 };
 use crate::{
+    error::Error,
     fs::{Name, namespace::Place},
     service::{self, IfTaken, NoDelegation, Opened, Step, Target, Wish},
     state::{Share, open::Reservation},
@@ -39,11 +40,9 @@ fn wish(access: u32) -> Outcome<Wish> {
         share::WANT_NO_DELEG | share::WANT_CANCEL => (false, false),
         _ => return Err(Status::Inval.into()),
     };
-    let times = access & share::WANT_DELEG_TIMESTAMPS != 0;
     Ok(Wish {
         read,
         write,
-        times,
         instead_of_open: access & share::WANT_OPEN_XOR_DELEGATION != 0,
     })
 }
@@ -73,6 +72,10 @@ impl Compound {
         };
         self.require_reclaims_done(step)?;
         let (target, attrs_set) = self.target(step, name, args.create.as_ref())?;
+        // RFC 5661 has WRONG_TYPE, which Linux turns into EIO. After SYMLINK it fails an open with
+        // O_NOFOLLOW. Only ISDIR always has it look the name up and open the special file itself.
+        let is_special = target.inode.require_file() == Err(Error::WrongType);
+        require(!is_special || self.is_v40(), Status::IsDir)?;
         let wish = if under.is_some() || self.is_v40() {
             Wish::default()
         } else {
@@ -175,17 +178,12 @@ impl Compound {
                         permissions,
                     }));
                 }
-                let write = WriteDelegation {
+                return Ok(Delegation::Write(WriteDelegation {
                     stateid,
                     recall: false,
                     limit: SpaceLimit::Size(0),
                     permissions,
-                };
-                return Ok(if held.times {
-                    Delegation::WriteAttrs(write)
-                } else {
-                    Delegation::Write(write)
-                });
+                }));
             }
             (Err(_), 0) => return Ok(Delegation::None),
             (Err(_), share::WANT_CANCEL) => WhyNoDelegation::Cancelled,

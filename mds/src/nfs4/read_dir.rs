@@ -36,7 +36,7 @@ const OPEN_TO_READERS: Bitmap = Bitmap::of(&[
 ]);
 
 impl Compound {
-    pub(super) fn read_dir(&mut self, step: &Step<'_, '_>, args: &ReadDirArgs) -> Outcome {
+    pub(super) fn read_dir(&mut self, step: &mut Step<'_, '_>, args: &ReadDirArgs) -> Outcome {
         let (directory, caller) = (self.inode(step)?, &self.caller);
         directory.require_directory()?;
         require(
@@ -60,6 +60,7 @@ impl Compound {
         let limit = (budget / typical_entry_bytes + 1).min(MAX_ENTRIES);
 
         let entries = step.list(caller, &directory, Cookie(args.cookie), limit + 1)?;
+        step.note_read(&directory);
         let files: Vec<_> = entries.iter().take(limit).map(|(_, it)| it.file).collect();
         let mut inodes = Inode::load_all(step.txn, &files)?;
         if wanted.intersects(VOLATILE) {

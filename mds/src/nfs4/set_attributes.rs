@@ -61,7 +61,7 @@ impl Compound {
     /// The attributes that a new object is to have.
     pub(super) fn initial(&self, step: &Step<'_, '_>, attrs: &Fattr) -> Outcome<Changes> {
         let wanted = self.wanted(step, attrs)?;
-        require(!attrs.mask.intersects(DELEGATED), Status::Inval)?;
+        require(!attrs.mask.intersects(DELEGATED), Status::AttrNotSupp)?;
         Ok(wanted.changes)
     }
 
@@ -274,6 +274,7 @@ fn entries(given: &[attr::Ace], ignored: Inherit) -> Result<Vec<Ace>, Status> {
             mask: rights.bits(),
             who: who.into(),
             id,
+            withheld: 0,
         })
     };
     given.iter().map(entry).collect()

@@ -69,6 +69,7 @@ impl Service {
         if let Ok(reign) = self.reigns.current() {
             report.clients = reign.service.with_memory(|memory| memory.leases.len()) as u32;
             report.requests = reign.service.metrics.requests();
+            report.client_warnings = reign.service.client_warnings();
         }
         Ok(StatusResponse { fleet, ..report })
     }

@@ -8,7 +8,7 @@ use crate::{
     error::{Error, Result},
     fs::{
         Inode, MAX_FILE_BYTES, Time,
-        attributes::{self, Changes},
+        attributes::{self, Changes, NewTime},
     },
     state::{Holdings, Share, State, delegation},
 };
@@ -93,13 +93,14 @@ impl Step<'_, '_> {
             && caller.client.is_some_and(writes)
     }
 
-    /// Takes in a holder's answer to CB_GETATTR (RFC 5661, 10.4.3).
+    /// Takes in a holder's answer to CB_GETATTR (RFC 5661, 10.4.3). What it still caches moves the
+    /// times when it arrives, and only then.
     pub(super) fn merge_held(&mut self, writer: &State, held: Held) -> Result<()> {
         let delegation = writer.as_delegation().ok_or(Error::BadState)?;
         let mut inode = self.inode(writer.file)?;
         let known = |change| change == delegation.change || change == inode.change;
         if !held.change.is_none_or(known) || held.size.is_some_and(|size| size != inode.size) {
-            inode.note_modified(self.now);
+            inode.raise_change(self.now);
             inode.save(self.txn);
         }
         if delegation.times {
@@ -108,7 +109,8 @@ impl Step<'_, '_> {
         Ok(())
     }
 
-    /// Sets the times that a delegation's holder has been keeping (RFC 9754, 5).
+    /// Sets the times that a delegation's holder has been keeping (RFC 9754, 5). Only release 0.1.0
+    /// gave such delegations, and they outlive an upgrade.
     pub(crate) fn return_times(
         &mut self,
         caller: &Caller,
@@ -164,9 +166,10 @@ impl Step<'_, '_> {
         }
         attributes::apply(self.txn, &mut inode, changes, &caller.user, self.now)?;
         self.require_undelegated(caller, &inode)?;
-        if changes.modified.is_some() {
-            // A write that is merged later would move the time again.
-            self.require_sizes(caller, [&inode], Certainty::Available)?;
+        // A write that is merged later would move the time again, unless a truncation dates it.
+        match (changes.modified, changes.size) {
+            (None, _) | (Some(NewTime::Now), Some(_)) => {}
+            (Some(_), _) => self.require_sizes(caller, [&inode], Certainty::Exact)?,
         }
         if let Some(size) = changes.size.filter(|size| *size <= MAX_FILE_BYTES) {
             self.require_room(caller, &inode, size)?;
@@ -177,8 +180,31 @@ impl Step<'_, '_> {
         data::store(self.txn, &inode);
         if cut || inode.privilege_bits() & !privileged != 0 {
             self.fence(file);
+        } else if changes.accessed.or(changes.modified).is_some() {
+            self.restart_atime(file);
+        }
+        if changes.accessed.is_some() {
+            self.memory.reads.remove(&file);
         }
         Ok(())
+    }
+
+    /// Blocks until a request that has cut a file knows how much space that freed. Its reply has to
+    /// wait for the same fence anyway.
+    pub(crate) fn require_space(
+        &self,
+        caller: &Caller,
+        inode: &Inode,
+        fences: &[FileId],
+    ) -> Outcome<()> {
+        let (file, content) = (inode.id, inode.content.as_ref());
+        let is_cut = content.is_some_and(|content| !content.pending.is_empty())
+            && (fences.contains(&file) || self.fences().any(|it| it == file));
+        let number = content.map(|content| content.change_number);
+        match number.filter(|_| is_cut && caller.learned(file).fenced != number) {
+            Some(number) => Err(Stop::Blocked(Need::Fence(file, number))),
+            None => Ok(()),
+        }
     }
 
     /// Punches a hole.

@@ -54,10 +54,13 @@ impl Step<'_, '_> {
             }
             _ => None,
         };
-        if usurped
-            .as_ref()
-            .is_some_and(|known| known.is_busy(self.txn) && self.has_lease(known.id))
+        if let Some(known) = &usurped
+            && known.is_busy(self.txn)
+            && self.has_lease(known.id)
         {
+            if known.address != newcomer.address {
+                self.note_clash(known, &newcomer);
+            }
             return Err(Error::ClientInUse);
         }
         let host = newcomer.address.parse().ok();
@@ -110,6 +113,7 @@ impl Step<'_, '_> {
         if let Some(earlier) = client::confirmed(self.txn, &client.owner) {
             self.evict(earlier, "it has restarted");
         }
+        self.end_clash(client);
         client::confirm(self.txn, client);
     }
 

@@ -1,5 +1,6 @@
 //! Answering data servers: what a client may do to a file, and how long the file is.
 
+use bytes::Bytes;
 use tonic::{Request, Response};
 use weft_proto::{
     control::v1::{self, grants_server::Grants},
@@ -42,6 +43,7 @@ impl Grants for GrantsService {
         });
         Ok(Response::new(v1::GrantReply {
             stamp: Some(ticket.await?.into()),
+            clock: service.env.wall_nanoseconds(),
             ..reply
         }))
     }
@@ -73,6 +75,15 @@ impl Grants for GrantsService {
     }
 }
 
+/// Linux is one client for NFSv4.1 and another for 4.2, but has one session with a data server for
+/// both, under the name of whichever came first. This gives the other's name.
+fn other_minor_version(owner: &[u8]) -> Option<Bytes> {
+    const PREFIXES: [&[u8]; 2] = [b"Linux NFSv4.1 ", b"Linux NFSv4.2 "];
+    let swap =
+        |index: usize| Some([PREFIXES[1 - index], owner.strip_prefix(PREFIXES[index])?].concat());
+    swap(0).or_else(|| swap(1)).map(Bytes::from)
+}
+
 /// A data server's client, as if it had come here.
 fn caller_of(request: &v1::GrantRequest) -> Option<Caller> {
     let origin = Origin {
@@ -99,12 +110,26 @@ impl Step<'_, '_> {
     /// The client that a data server's client says that it is. Anybody can guess a client's name,
     /// so one at another address, or without the privilege that the client had, must know its
     /// verifier too.
-    fn claimant(&self, request: &v1::GrantRequest, caller: &Caller) -> Option<ClientId> {
-        let client = client::confirmed(self.txn, &request.client_owner)?;
-        let is_same = client.verifier == request.client_verifier
-            || client.address.parse() == Ok(caller.entry.origin.host)
-                && client.privileged_port <= request.privileged_port;
-        is_same.then_some(client.id)
+    fn claimant(
+        &self,
+        request: &v1::GrantRequest,
+        caller: &Caller,
+        file: FileId,
+    ) -> Option<ClientId> {
+        let named = |owner: &Bytes| {
+            let client = client::confirmed(self.txn, owner)?;
+            let is_same = client.verifier == request.client_verifier
+                || client.address.parse() == Ok(caller.entry.origin.host)
+                    && client.privileged_port <= request.privileged_port;
+            is_same.then_some(client.id)
+        };
+        let is_meant = |client: &ClientId| match request.stateid[..].try_into() {
+            Ok(other) => state_of(*client, &Stateid { seqid: 0, other }).is_some(),
+            Err(_) => Holdings::load(self.txn, file).layout_of(*client).is_some(),
+        };
+        let own = named(&request.client_owner);
+        let other = || named(&other_minor_version(&request.client_owner)?).filter(is_meant);
+        own.filter(is_meant).or_else(other).or(own)
     }
 
     /// What a state lets the caller do, which for a WRITE must include that.
@@ -141,7 +166,9 @@ impl Step<'_, '_> {
             caller.require_writable().map_err(status_of)?;
         }
         let mut inode = self.inode(file).map_err(status_of)?;
-        let client = self.claimant(request, &caller).ok_or(Status::BadStateid)?;
+        let client = self
+            .claimant(request, &caller, file)
+            .ok_or(Status::BadStateid)?;
         let state = if request.stateid.is_empty() {
             None
         } else {
@@ -188,6 +215,9 @@ impl Step<'_, '_> {
         };
         // Any grant permits a COMMIT, after which a component must be recorded as durable.
         let commits = layout.is_some_and(|(_, it)| it.writes()) && content.has_unrecorded();
+        if state.is_some() && !request.write && access.contains(Share::READ) {
+            self.note_read(&inode);
+        }
         let verifier = fleet::write_verifier(self.txn);
         self.expose(inode.id, content)
             .note_grant(server, request.write || commits, verifier);

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use tonic::{Request, Response, Status};
 use weft_proto::{
     control::v1::{self, inspect_server::Inspect, layout_reply},
+    format::Format,
     id::FileId,
 };
 
@@ -179,7 +180,14 @@ impl Step<'_, '_> {
         }
         .or(kept);
         policy.check().map_err(Status::invalid_argument)?;
-        if policy != directory.policy.unwrap_or_default() {
+        if request.atime.is_some() && crate::replica::format(self.txn) < Format::CHECKED {
+            return Err(Status::failed_precondition(
+                "a policy on access times needs format 2; run `weft upgrade` first",
+            ));
+        }
+        let atime = (request.atime).or(directory.keeps_atime.filter(|_| !request.reset));
+        if (policy, atime) != (directory.policy.unwrap_or_default(), directory.keeps_atime) {
+            directory.keeps_atime = atime;
             directory.policy = Some(policy).filter(|policy| *policy != Policy::default());
             directory.save(self.txn);
         }
@@ -192,6 +200,8 @@ impl Step<'_, '_> {
         Ok(v1::PolicyReply {
             policy: to_wire(policy),
             defaults: to_wire(defaults),
+            atime: Some(self.keeps_atime(&directory)),
+            has_own_atime: atime.is_some(),
         })
     }
 

@@ -19,7 +19,7 @@ use crate::{
     data::{self, Content, Stripes, WriteInFlight},
     error::{Error, Result},
     fleet::{self, Primary, Privacy},
-    fs::{Inode, MAX_FILE_BYTES},
+    fs::{Inode, MAX_FILE_BYTES, Time},
     state::Share,
 };
 
@@ -85,6 +85,7 @@ struct Part {
 pub(super) struct Writing {
     pub(super) facts: v1::FileFacts,
     stripes: Stripes,
+    received: Time,
     _in_flight: WriteInFlight,
 }
 
@@ -105,6 +106,7 @@ impl Step<'_, '_> {
         if end >= inode.size {
             self.require_sizes(caller, [&inode], Certainty::Exact)?;
         }
+        self.note_read(&inode);
         let (length, eof) = (
             end.min(inode.size).saturating_sub(offset) as usize,
             end >= inode.size,
@@ -301,6 +303,7 @@ impl Step<'_, '_> {
         Ok(Writing {
             facts: content.facts(inode.id, inode.size),
             stripes,
+            received: self.now.time,
             _in_flight,
         })
     }
@@ -329,12 +332,13 @@ impl Step<'_, '_> {
         }
         match (result, &inode.content) {
             (Err(_), Some(content)) => self.expose(inode.id, content).note_suspect(writing.stripes),
-            _ if end > inode.size => {
-                inode.size = end;
-                inode.note_modified(self.now);
+            _ => {
+                inode.size = inode.size.max(end);
+                // No report dates an ALLOCATE, or a write that a later one's report has overtaken.
+                if inode.modified == before.modified || inode.modified < writing.received {
+                    inode.note_write(writing.received, self.now);
+                }
             }
-            _ if inode.change == before.change => inode.note_changed(self.now),
-            _ => {}
         }
         inode.save(self.txn);
         result.map(|()| (before, inode))

@@ -16,9 +16,10 @@ use weft_proto::{
     session::{SLOTS_MAX, Slots},
 };
 
-use super::{backchannel::CallbackSlot, replies::Rings};
+use super::{backchannel::CallbackSlot, namesakes::Clashes, replies::Rings};
 use crate::{
     data::Exposure,
+    fs::Time,
     state::{
         Client, ClientId, StateId,
         session::{Limits, Progress, SESSIONS, SLOTS, Session, SessionKey, SessionNumber},
@@ -57,6 +58,9 @@ pub(crate) struct Memory {
     /// Files in which a lock has been freed that a lock host may be waiting for.
     pub(super) unlocked: BTreeSet<FileId>,
     pub(super) exposures: BTreeMap<FileId, Exposure>,
+    /// Access times that are yet to be stored.
+    pub(super) reads: BTreeMap<FileId, Time>,
+    pub(super) clashes: Clashes,
     /// Counts the rounds of calls to data servers.
     pub(super) rounds: u64,
     /// No data server still acts on a grant from an earlier term.
@@ -209,6 +213,8 @@ impl Memory {
             replies: Rings::default(),
             unlocked: BTreeSet::new(),
             exposures: BTreeMap::new(),
+            reads: BTreeMap::new(),
+            clashes: Clashes::default(),
             rounds: 0,
             earlier_grants_gone: false,
             contended: LruCache::new(MAX_CONTENDED_FILES),

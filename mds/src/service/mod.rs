@@ -8,6 +8,7 @@
 mod access;
 mod accounts;
 mod allow;
+mod atime;
 mod attributes;
 mod authority;
 mod backchannel;
@@ -25,6 +26,7 @@ mod locks;
 mod memory;
 mod metrics;
 mod names;
+mod namesakes;
 mod needs;
 mod opens;
 mod quotas;
@@ -165,6 +167,7 @@ impl Service {
         });
         service.inherit_clients(volume).await?;
         service.spawn(async |service| service.sweep_files().await);
+        service.spawn(async |service| service.store_access_times().await);
         service.spawn(async |service| service.sweep_clients().await);
         service.spawn(async |service| service.watch_for_disturbance().await);
         service.spawn(async |service| service.sweep_replies().await);

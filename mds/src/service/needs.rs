@@ -96,6 +96,10 @@ impl Service {
                 }
                 Ok(Ok(()))
             }
+            Need::Fence(file, change) => {
+                caller.learned.entry(file).or_default().fenced = Some(change);
+                self.fence(file).await.map(Ok)
+            }
             Need::Holders(writers, certainty) => {
                 let silent = self.ask_holders(&writers, caller).await?;
                 match certainty {

@@ -63,7 +63,6 @@ impl Target {
 pub(crate) struct Wish {
     pub(crate) read: bool,
     pub(crate) write: bool,
-    pub(crate) times: bool,
     /// The delegation alone will do, with no open (RFC 9754, 4).
     pub(crate) instead_of_open: bool,
 }
@@ -258,7 +257,7 @@ impl Step<'_, '_> {
         }
         Ok(Delegation {
             write,
-            times: write && wish.times,
+            times: false,
             change: inode.change,
         })
     }

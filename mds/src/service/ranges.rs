@@ -51,7 +51,12 @@ impl Step<'_, '_> {
             return Err(Error::Invalid.into());
         }
         let end = require_within_limit(at.offset, length)?;
+        // To undo a failure, the leader must know how much space the file had.
+        self.require_sizes(caller, [&inode], Certainty::Exact)?;
         let content = self.place(&mut inode)?;
+        let kept_bytes: Vec<u64> = (content.stripe_groups())
+            .map(|(stripe, _)| content.allocated_bytes_of(stripe))
+            .collect();
         let stripes = content.stripes_of(at.offset, length);
         let targets = self.targets(content, stripes)?;
         let writing = self.begin_write(caller, inode, stripes, end)?;
@@ -63,7 +68,23 @@ impl Step<'_, '_> {
                     .call(server, IO_TIMEOUT, client.allocate(request))
                     .await
             };
-            let answers = join_all(targets.iter().map(allocate)).await;
+            let release = async |(server, stripes): &(Primary, Stripes)| {
+                let range = range_request(&writing.facts, (stamp, *stripes), at.offset, length);
+                let request = v1::ReleaseRequest {
+                    range: Some(range),
+                    kept_bytes: kept_bytes.clone(),
+                };
+                let mut client = service.fleet.file_data(server);
+                service
+                    .call(server, IO_TIMEOUT, client.release(request))
+                    .await
+            };
+            let mut answers = join_all(targets.iter().map(allocate)).await;
+            if answers.iter().any(Result::is_err) {
+                // Even a server that failed may hold part of the range.
+                let released = join_all(targets.iter().map(release)).await;
+                answers.extend(released.into_iter().filter(Result::is_ok));
+            }
             service.end_write(writing, answers, end).await
         }))
     }
@@ -135,6 +156,7 @@ impl Step<'_, '_> {
             return Ok(Job::done(0));
         }
         let end = require_within_limit(to.offset, length)?;
+        self.note_read(&source);
         let size = source.size;
         let content = self.place(&mut source)?;
         let address = |group: &_| Some(fleet::primary(self.txn, *group)?.control_address);

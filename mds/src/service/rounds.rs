@@ -17,7 +17,7 @@ use crate::{
     data::{self, Content, Stripes},
     error::Error,
     fleet::{self, Primary},
-    fs::Inode,
+    fs::{Inode, Time},
     replica::Deposed,
     store::Txn,
 };
@@ -208,12 +208,12 @@ impl Step<'_, '_> {
     }
 
     /// Merges the answers into `inode`, and gives the stripes that they settle.
-    fn merge_answers(&self, inode: &mut Inode, round: &Round, answers: &[Answer]) -> Stripes {
+    fn merge_answers(&mut self, inode: &mut Inode, round: &Round, answers: &[Answer]) -> Stripes {
         let number = inode
             .content
             .as_ref()
             .map(|content| content.change_number.0);
-        let mut answered = round.targets.lost;
+        let (mut answered, changed) = (round.targets.lost, inode.changed);
         for (stripes, reports) in answers {
             // A stripe with no component gives no report, and so no number to check.
             let current = |reports: &v1::Reports| {
@@ -223,6 +223,15 @@ impl Step<'_, '_> {
             if reports.as_ref().is_ok_and(current) {
                 answered |= *stripes;
             }
+        }
+        let reports = answers
+            .iter()
+            .flat_map(|(_, it)| it)
+            .flat_map(|it| &it.stripes);
+        let read = Time::from_nanoseconds(reports.map(|it| it.read).max().unwrap_or(0));
+        // A program may have set the access time since an earlier read.
+        if read > changed {
+            self.note_read_at(inode, read.min(self.now.time));
         }
         answered
     }

@@ -6,7 +6,10 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
-use weft_proto::{id::FileId, rpc::Call};
+use weft_proto::{
+    id::{ChangeNumber, FileId},
+    rpc::Call,
+};
 
 use super::{Service, entry::Entry, memory::Memory};
 use crate::{
@@ -48,6 +51,8 @@ impl From<Error> for Stop {
 pub(crate) enum Need {
     /// The data servers must be asked about these files.
     Sizes(Vec<FileId>, Certainty),
+    /// The file's data servers must have been told of this change.
+    Fence(FileId, ChangeNumber),
     /// The holders of these write delegations must be asked about their files.
     Holders(Vec<State>, Certainty),
     /// These states, which are being recalled or evicted, must be gone.
@@ -90,6 +95,8 @@ pub(super) enum Effect {
 pub(crate) struct Learned {
     /// Whether every data server answered, once they have been asked.
     pub(super) sized: Option<bool>,
+    /// The last change that it has told the data servers of.
+    pub(super) fenced: Option<ChangeNumber>,
     pub(super) asked_holder: bool,
     /// The size that the holder of the write delegation gave.
     pub(super) held_size: Option<u64>,

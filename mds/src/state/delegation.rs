@@ -15,7 +15,7 @@ pub(super) const WRITERS: Table<FileId, StateId> = Table::new(TableId::WriteDele
 pub(crate) struct Delegation {
     #[prost(bool, tag = "1")]
     pub(crate) write: bool,
-    /// The holder keeps the access and modify times (RFC 9754).
+    /// The holder keeps the access and modify times (RFC 9754). Only release 0.1.0 granted that.
     #[prost(bool, tag = "2")]
     pub(crate) times: bool,
     /// The file's change number when it was delegated (RFC 5661, 10.4.3).

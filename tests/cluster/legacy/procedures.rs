@@ -18,11 +18,9 @@ fn change<T: weft_proto::xdr::Xdr>(v3: &mut V3, of: &Fh, args: Args, wcc: fn(&T)
     let before = v3.attrs(of);
     let done = v3.run(args);
     let after = v3.attrs(of);
-    // Data servers free space after the reply to a truncation has been made.
-    let used = wcc(&done).after.unwrap().used;
     let expected = Wcc {
         before: Some(before.into()),
-        after: Some(Attrs { used, ..after }),
+        after: Some(after),
     };
     assert_eq!(wcc(&done), expected);
     assert_ne!(before.changed, after.changed);

@@ -75,8 +75,6 @@ async fn every_supported_attribute_can_be_read_or_else_only_set() {
         attr::LAYOUT_HINT,
         attr::MODE_SET_MASKED,
         attr::MODE_UMASK,
-        attr::TIME_DELEG_ACCESS,
-        attr::TIME_DELEG_MODIFY,
     ]);
     let all = Op::GetAttr(Bitmap(u128::MAX) - write_only);
     let response = session.run(Compound::at(&fh).op(all)).await.unwrap();

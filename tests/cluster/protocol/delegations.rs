@@ -62,10 +62,23 @@ async fn a_rival_waits_for_the_return_and_the_file_is_not_delegated_again() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_holder_is_asked_for_the_size_that_others_see() {
+async fn the_holder_is_asked_for_the_size_that_others_see_and_never_keeps_the_times() {
     let (cluster, holder) = start().await;
-    let (fh, opened) = delegated(&holder, 0).await;
-    let before = attrs(&holder, &fh, &[attr::CHANGE]).await.change.unwrap();
+    let (fh, opened) = delegated(&holder, share::WANT_DELEG_TIMESTAMPS).await;
+    assert!(matches!(opened.delegation, Delegation::Write(_)));
+    let first = attrs(
+        &holder,
+        &fh,
+        &[attr::SUPPORTED_ATTRS, attr::CHANGE, attr::TIME_MODIFY],
+    )
+    .await;
+    assert!(
+        !first
+            .supported_attrs
+            .unwrap()
+            .contains(attr::TIME_DELEG_MODIFY)
+    );
+    let before = first.change.unwrap();
     holder.on_callback(move |op| match op {
         CbOp::GetAttr(_) => Ok(CbRes::GetAttr(
             Attrs {
@@ -77,7 +90,13 @@ async fn the_holder_is_asked_for_the_size_that_others_see() {
         )),
         _ => Err(Status::NotSupp),
     });
-    let seen = attrs(&session(&cluster).await, &fh, &[attr::CHANGE, attr::SIZE]).await;
+    let seen = attrs(
+        &session(&cluster).await,
+        &fh,
+        &[attr::CHANGE, attr::SIZE, attr::TIME_MODIFY],
+    )
+    .await;
+    assert_eq!(seen.time_modify, first.time_modify);
     assert_eq!(seen.size, Some(77));
     assert!(seen.change > Some(before));
     let test = holder

@@ -180,6 +180,7 @@ impl Site {
                 copies: Some(self.copies as u32),
             };
             let request = PolicyRequest {
+                atime: None,
                 path: "/".into(),
                 reset: false,
                 set: Some(policy),

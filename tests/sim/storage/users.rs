@@ -6,7 +6,7 @@ use tokio::sync::watch;
 use weft_client::{Client, File, Open, Options};
 use weft_proto::{
     env::Env,
-    nfs4::{Stable, Status},
+    nfs4::{Stable, Status, Time, attr},
 };
 
 use super::{
@@ -174,6 +174,7 @@ impl User {
 
     async fn reopen(&self, mut own: Writing) -> Writing {
         self.commit(&mut own).await;
+        let times = self.times(&own.file).await;
         own.file.close().await.unwrap();
         own.file = self.open(self.number, Open::WRITE).await;
         let size = self.insist(|| own.file.stat()).await.size;
@@ -183,7 +184,18 @@ impl User {
             "the size of file {}",
             self.number
         );
+        let after = self.times(&own.file).await;
+        assert_eq!(after, times, "the times of file {}", self.number);
         own
+    }
+
+    /// The modify and change times.
+    async fn times(&self, file: &File) -> [Option<Time>; 2] {
+        let numbers = [attr::TIME_METADATA, attr::TIME_MODIFY];
+        let attrs = self
+            .insist(|| self.client.get_attr(file.fh(), &numbers))
+            .await;
+        [attrs.time_modify, attrs.time_metadata]
     }
 
     async fn read(&self, number: usize, file: &File, (first, count): (u64, u64)) {

@@ -81,7 +81,13 @@ impl Site {
         let mut last = self.last_report.lock().await;
         last.take_if(|(made, _)| made.elapsed() > REPORT_LIFETIME);
         if last.is_none() {
-            let report = Report::new(self.admin.report().await.ok()?);
+            let mut status = self.admin.report().await.ok()?;
+            // The page has no login, so it names no client.
+            if !status.client_warnings.is_empty() {
+                let unnamed = "two clients have the same name; `weft status` says which";
+                status.client_warnings = vec![unnamed.into()];
+            }
+            let report = Report::new(status);
             *last = Some((Instant::now(), serde_json::to_vec(&report).ok()?.into()));
         }
         last.as_ref().map(|(_, json)| json.clone())
