@@ -156,7 +156,7 @@ impl Component {
         match old {
             Some(old) if old == table => {}
             Some(_) => file.write(layout::sum_place(range.start), &sums::encode(&table))?,
-            None => sums::replace_table(file, window.start, &table)?,
+            None => self.replace_table(file, window.start, &table)?,
         }
         let (value, mut state) = (
             index::digest(self.key, window.start, &table),

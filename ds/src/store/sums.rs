@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     component::Component,
+    header::Header,
     index::{self, Digest},
     layout::{self, BLOCK, FIRST_DATA, LENGTH_MAX, SUM_BYTES, WINDOW},
 };
@@ -71,17 +72,6 @@ pub(super) fn read_table(file: &dyn File, range: &Range<u64>) -> io::Result<Vec<
     read_words(file, layout::sum_place(range.start), count)
 }
 
-/// Writes a window's table as whole pages, which replace a bad sector without reading it.
-pub(super) fn replace_table(file: &dyn File, window: u64, table: &[u64]) -> io::Result<()> {
-    let (place, mut bytes) = (layout::sum_place(window), encode(table));
-    let room = match window {
-        0 => FIRST_DATA - place,
-        _ => WINDOW / BLOCK * SUM_BYTES,
-    };
-    bytes.resize(room as usize, 0);
-    file.write(place, &bytes)
-}
-
 /// The first offset from `offset` on that is not in a segment with neither checksums nor data.
 pub(super) fn skip_empty_segments(file: &dyn File, offset: u64) -> io::Result<u64> {
     let segment = layout::segment(offset);
@@ -93,6 +83,30 @@ pub(super) fn skip_empty_segments(file: &dyn File, offset: u64) -> io::Result<u6
 }
 
 impl Component {
+    /// Writes a window's table as whole pages, which replace a bad sector without reading it. The
+    /// first table shares a page with the header, so that is written too.
+    pub(super) fn replace_table(
+        &self,
+        file: &dyn File,
+        window: u64,
+        table: &[u64],
+    ) -> io::Result<()> {
+        let mut bytes = encode(table);
+        if window != 0 {
+            bytes.resize((WINDOW / BLOCK * SUM_BYTES) as usize, 0);
+            return file.write(layout::sum_place(window), &bytes);
+        }
+        let _header = self.header_writer.lock();
+        let header = self.state.lock().header.clone();
+        let sector = match header == Header::default() {
+            true => [0; layout::HEADER_BYTES],
+            false => header.encode(self.owner(), self.volume.format()),
+        };
+        bytes.splice(..0, sector);
+        bytes.resize(FIRST_DATA as usize, 0);
+        file.write(0, &bytes)
+    }
+
     /// The checksums of what whole blocks in one window hold. Holes may come as `UNKNOWN`, and what
     /// cannot be read comes as `POISONED`.
     pub(super) fn hash(&self, file: &dyn File, range: &Range<u64>) -> Result<Vec<u64>> {
@@ -168,7 +182,7 @@ impl Component {
         tracing::info!("made checksums of {} again from its data", self.key);
         self.state.lock().change_time = None;
         // The table is only a cache of the data's hashes, so failing to store it loses nothing.
-        let _ = replace_table(file, window, &table);
+        let _ = self.replace_table(file, window, &table);
         Ok(Some(table))
     }
 
