@@ -10,7 +10,8 @@ RUN deploy/make-rootfs target/dist/weft /rootfs
 
 FROM scratch
 COPY --from=build /rootfs /
-ENV PATH=/usr/bin WEFT_DIR=/data WEFT_LISTEN=0.0.0.0
+# Docker and Kubernetes start a server again whatever its exit status, so one that is removed idles.
+ENV PATH=/usr/bin WEFT_DIR=/data WEFT_LISTEN=0.0.0.0 WEFT_IDLE_WHEN_REMOVED=true
 USER 2049:2049
 WORKDIR /data
 EXPOSE 2049 7049 9049 2050 7050 9050

@@ -1,7 +1,7 @@
 # A whole cluster on one Linux machine. docs/deployment.md has the details.
 #
 #   docker compose up -d
-#   sudo mount -t nfs 172.30.49.10:/ /mnt
+#   sudo mount -t nfs -o nosuid,nodev 172.30.49.10:/ /mnt
 #
 # Every server has a fixed address on one bridge, which this machine reaches directly. No port is
 # published: a client sent to a data server's own address would not find a published one.

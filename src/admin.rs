@@ -1,9 +1,12 @@
 //! What every admin verb shares: `--mds`, the secret, and a call that finds the leader.
 
-use std::time::Duration;
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, anyhow};
-use tonic::{Response, Status};
+use tonic::{Code, Response, Status};
 use weft_proto::{
     control::{Channel, Leaders},
     env::{Env, System},
@@ -15,6 +18,7 @@ use crate::secret;
 /// How long one server has to answer a call, or to open a stream.
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 const ELECTION_WAIT: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -38,6 +42,7 @@ impl Options {
         Ok(Admin {
             servers: self.mds.clone(),
             leaders: Leaders::new(&env, &self.mds),
+            has_answered: AtomicBool::new(false),
             env,
         })
     }
@@ -47,6 +52,7 @@ pub struct Admin {
     pub env: Env,
     pub servers: Vec<Address>,
     leaders: Leaders,
+    has_answered: AtomicBool,
 }
 
 impl Admin {
@@ -56,16 +62,37 @@ impl Admin {
         &self,
         call: impl AsyncFn(Channel) -> Result<Response<T>, Status>,
     ) -> Result<T> {
-        let reply = self
-            .leaders
-            .call_through_election(ELECTION_WAIT, CALL_TIMEOUT, |channel| call(channel));
-        Ok(reply.await.map_err(refusal)?.into_inner())
+        let mut silent_since = None;
+        loop {
+            let reply =
+                self.leaders
+                    .call_through_election(ELECTION_WAIT, CALL_TIMEOUT, |channel| call(channel));
+            match reply.await {
+                // During an election nobody answers at the service address, not even to say so.
+                Err(status)
+                    if status.code() == Code::Unavailable
+                        && self.has_answered.load(Relaxed)
+                        && silent_since.get_or_insert_with(Instant::now).elapsed()
+                            < ELECTION_WAIT =>
+                {
+                    tokio::time::sleep(RETRY_PAUSE).await;
+                }
+                reply => {
+                    self.has_answered.store(true, Relaxed);
+                    return Ok(reply.map_err(refusal)?.into_inner());
+                }
+            }
+        }
     }
 }
 
 /// A failed call as an error that says only what the server said.
 pub fn refusal(status: Status) -> anyhow::Error {
     match status.message() {
+        "" if status.code() == Code::Unimplemented => anyhow!(
+            "--mds names a data server's port, or a server whose release lacks this verb; \
+             a metadata server's port is 7049 by default"
+        ),
         "" => anyhow!("the server refused: {}", status.code()),
         message => anyhow!("{message}"),
     }

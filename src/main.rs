@@ -11,6 +11,7 @@ mod admin;
 mod logging;
 mod protection;
 mod reload;
+mod retirement;
 mod secret;
 mod server;
 mod settings;

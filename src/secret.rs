@@ -31,8 +31,8 @@ impl Options {
             return read(path).map(Some);
         }
         let text = std::env::var_os("WEFT_SECRET").filter(|text| !text.is_empty());
-        let secret = text.map(|text| Secret::new(text.as_encoded_bytes()));
-        secret.transpose().context("WEFT_SECRET")
+        let secret = text.map(|text| parse(text.as_encoded_bytes(), "WEFT_SECRET"));
+        secret.transpose()
     }
 
     pub fn required(&self) -> Result<Secret> {
@@ -59,6 +59,11 @@ impl Options {
     }
 }
 
+/// The text of a new secret.
+pub fn draw() -> String {
+    format!("{:032x}", rand::random::<u128>())
+}
+
 /// The secret in a file, which is made if it is missing. Only its owner may read it.
 pub fn read_or_make(path: &Path) -> Result<Secret> {
     let make = || {
@@ -70,7 +75,7 @@ pub fn read_or_make(path: &Path) -> Result<Secret> {
             .create_new(true)
             .mode(0o600)
             .open(&draft)?;
-        writeln!(file, "{:032x}", rand::random::<u128>())?;
+        writeln!(file, "{}", draw())?;
         file.sync_all()?;
         fs::rename(draft, path)?;
         File::open(path.with_file_name("."))?.sync_all()
@@ -95,5 +100,16 @@ pub fn read(path: &Path) -> Result<Secret> {
 
 fn read_once(path: &Path) -> Result<Secret> {
     let text = settings::read_text(path).context("no cluster secret")?;
-    Secret::new(text).with_context(|| path.display().to_string())
+    parse(text.as_bytes(), &path.to_string_lossy())
+}
+
+fn parse(text: &[u8], origin: &str) -> Result<Secret> {
+    let secret = Secret::new(text).with_context(|| origin.to_owned())?;
+    if secret.is_weak() {
+        tracing::warn!(
+            "the secret in {origin} is weak: anyone who can reach a gRPC port can guess it \
+             offline, and then controls the cluster; change it to one from `weft secret FILE`"
+        );
+    }
+    Ok(secret)
 }

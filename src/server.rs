@@ -86,6 +86,7 @@ impl Policy {
             peers: Vec::new(),
             join: Vec::new(),
             service_address: None,
+            admin_on_service_address: false,
             allow: self.allow.clone(),
             lease: self.lease,
             layouts: !self.no_layouts,
@@ -171,10 +172,10 @@ impl Signals {
     }
 
     /// Waits for a clean stop, which a further signal cuts short.
-    pub async fn stop(&mut self, stop: impl Future<Output = ()>) -> Result<()> {
+    pub async fn stop(&mut self, stop: impl Future) -> Result<()> {
         tracing::info!("stopping");
         match self.or(stop).await {
-            Some(()) => Ok(()),
+            Some(_) => Ok(()),
             None => bail!("stopped at once by a second signal; nothing acknowledged is lost"),
         }
     }

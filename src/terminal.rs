@@ -9,6 +9,8 @@ use std::{
 };
 
 use anyhow::Context;
+pub use weft_proto::name::safe;
+use weft_proto::name::steers;
 
 /// Prints one line, made [`safe`], to standard output. Pass its error up with `?`.
 macro_rules! outln {
@@ -86,8 +88,13 @@ pub fn write(bytes: &[u8]) -> anyhow::Result<()> {
 
 /// Prints an error and its causes as one line on standard error.
 pub fn report(error: &anyhow::Error) {
+    aside(format_args!("weft: {}", causes(error)));
+}
+
+/// Prints a line on standard error, for when standard output carries data.
+pub fn aside(text: impl fmt::Display) {
     // With standard error gone too, there is nobody left to tell.
-    let _ = writeln!(io::stderr(), "weft: {}", safe(causes(error)));
+    let _ = writeln!(io::stderr(), "{}", safe(text));
 }
 
 fn causes(error: &anyhow::Error) -> String {
@@ -99,25 +106,6 @@ fn causes(error: &anyhow::Error) -> String {
         }
     }
     text
-}
-
-/// The text with every character that could move the cursor or reorder a line spelled out.
-pub fn safe(text: impl fmt::Display) -> String {
-    let mut out = String::new();
-    for c in text.to_string().chars() {
-        if steers(c) {
-            out.extend(c.escape_default());
-        } else {
-            out.push(c);
-        }
-    }
-    out
-}
-
-fn steers(c: char) -> bool {
-    // Besides the controls: Unicode's line separators and its marks and overrides of direction.
-    c.is_control()
-        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 #[cfg(test)]

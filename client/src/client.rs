@@ -13,6 +13,7 @@ use crate::{
     Compound, Entry, Error, Options, Result, Session, Stat, compound::bytes, layout::Pnfs,
 };
 
+const ROLES: u32 = exchange::USE_NON_PNFS | exchange::USE_PNFS_MDS | exchange::USE_PNFS_DS;
 const SYMLINKS_MAX: usize = 40;
 const READDIR_BYTES: u32 = 128 << 10;
 /// What the rest of a READ or WRITE may take of a session's sizes.
@@ -55,6 +56,12 @@ impl Client {
     pub async fn connect(env: &Env, addresses: &[impl ToString], options: Options) -> Result<Self> {
         let layouts = options.layouts;
         let session = Session::connect(env, addresses, options).await?;
+        if session.server().flags & ROLES == exchange::USE_PNFS_DS {
+            // The server forgets the session by itself if this fails.
+            let _ = session.destroy().await;
+            let names: Vec<_> = addresses.iter().map(ToString::to_string).collect();
+            return Err(Error::DataServer(names.join(",")));
+        }
         let wanted = [attr::MAXREAD, attr::MAXWRITE, attr::FS_LAYOUT_TYPES];
         let response = session
             .run(Compound::root().get_fh().get_attr(&wanted))

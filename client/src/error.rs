@@ -19,6 +19,10 @@ pub enum Error {
         "{0} closes every connection; check that this is an NFS port and that --allow admits this host"
     )]
     TurnedAway(String),
+    #[error(
+        "{0} is a data server, which has no names; give a metadata server, whose NFS port is 2049 by default"
+    )]
+    DataServer(String),
     #[error("the server lost its session, so the operation may or may not have run")]
     Uncertain,
     #[error("the server refused the call: {0}{remedy}", remedy = remedy(.0))]

@@ -214,6 +214,11 @@ impl Link {
                     }
                 }
                 Err(error) if contacted && self.persistent => error,
+                Err(error @ Error::Unreachable { .. })
+                    if self.persistent && retry.start.elapsed() < self.options.first_contact =>
+                {
+                    error
+                }
                 Err(error) => return Err(error),
             };
             retry.pause(error).await?;

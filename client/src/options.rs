@@ -29,6 +29,8 @@ pub struct Options {
     pub silence: Duration,
     /// How long one call may go on being resent and delayed.
     pub patience: Duration,
+    /// How long a server that has never answered is dialled again, in case its address is moving.
+    pub first_contact: Duration,
     /// A file keeps unstable writes until they are committed, and commits at this many bytes.
     pub uncommitted_bytes_max: u64,
 }
@@ -46,6 +48,7 @@ impl Default for Options {
             renew: true,
             silence: Duration::from_secs(5),
             patience: Duration::from_secs(120),
+            first_contact: Duration::ZERO,
             uncommitted_bytes_max: 256 << 20,
         }
     }

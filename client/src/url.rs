@@ -2,7 +2,12 @@
 
 use std::{fmt, str::FromStr};
 
-use weft_proto::net::{Address, AddressError, port};
+use weft_proto::{
+    name,
+    net::{Address, AddressError, port},
+};
+
+use crate::{Client, Place};
 
 /// A path on a server. Several hosts, with commas between, are addresses of the same server.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -10,6 +15,8 @@ pub struct Url {
     pub addresses: Vec<Address>,
     /// Starts with a slash. `%` and two hexadecimal digits have become that byte.
     pub path: Vec<u8>,
+    /// What the path is, if it was copied from what a verb printed.
+    printed: Vec<u8>,
     text: String,
 }
 
@@ -34,15 +41,42 @@ impl FromStr for Url {
             .split(',')
             .map(|host| Address::parse(host, port::MDS_NFS));
         let addresses = addresses.collect::<Result<_, _>>()?;
+        let path = format!("/{path}");
         Ok(Self {
             addresses,
-            path: unescape(&format!("/{path}")),
+            path: unescape(&path),
+            printed: name::spelled_as(path.as_bytes()).unwrap_or(path.into_bytes()),
             text: text.to_owned(),
         })
     }
 }
 
 impl Url {
+    /// The URL, with the path as a verb would have printed it if only that one exists.
+    pub async fn for_reading(&self, client: &Client) -> Self {
+        self.choose(client, |place| place.found.is_some()).await
+    }
+
+    /// The same for the directories on the path. A guess never picks a file to overwrite.
+    pub async fn for_writing(&self, client: &Client) -> Self {
+        let fits = |place: &Place| place.found.as_ref().is_none_or(|it| it.is_dir());
+        self.choose(client, fits).await
+    }
+
+    async fn choose(&self, client: &Client, fits: impl Fn(&Place) -> bool) -> Self {
+        let mut url = self.clone();
+        if self.printed != self.path
+            && let Some(other) = client.locate(&self.printed).await.ok().filter(fits)
+            && match client.locate(&self.path).await {
+                Ok(own) => own.found.is_none() && other.found.is_some(),
+                Err(_) => true,
+            }
+        {
+            url.path.clone_from(&self.printed);
+        }
+        url
+    }
+
     /// What follows the path's last slash.
     pub fn file_name(&self) -> &[u8] {
         self.path

@@ -9,4 +9,4 @@ parameters:
   share: /
 reclaimPolicy: Retain
 allowVolumeExpansion: true
-mountOptions: [nfsvers=4.2]
+mountOptions: [nfsvers=4.2, nosuid, nodev]

@@ -27,8 +27,9 @@ use tokio::{
 };
 use tonic::{Code, Status};
 use weft_proto::{
+    complaint::Complaint,
     control::{
-        Leaders,
+        self, Leaders,
         v1::{
             self, GrantEra, GroupReport, HeartbeatReply, HeartbeatRequest,
             heartbeat_reply::Assignment, registry_client::RegistryClient,
@@ -47,6 +48,8 @@ use crate::{
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const INTERVAL_AFTER_FAILURE: Duration = Duration::from_millis(200);
+/// A server that has never had a lease logs a new reason at most once in this many heartbeats.
+const ROUNDS_PER_COMPLAINT: u64 = 50;
 /// The least time between heartbeats, however often one is asked for.
 const GAP: Duration = Duration::from_millis(25);
 /// How long a server whose disk failed asks to be spared.
@@ -175,7 +178,11 @@ impl Core {
             // From this version on, no copy of the directory that was made while it ran passes.
             self.pulse.raise();
             let _ = timeout(FAREWELL_PATIENCE, self.pulse.beat()).await;
-            let _ = timeout(FAREWELL_PATIENCE, self.send(self.request().0)).await;
+            if let Ok(Err(status)) = timeout(FAREWELL_PATIENCE, self.send(self.request().0)).await
+                && self.is_final(&status)
+            {
+                (self.standing.refusal).send_replace(Some(status.message().into()));
+            }
         }
     }
 
@@ -195,7 +202,7 @@ impl Core {
     }
 
     async fn beat(self: Arc<Self>) {
-        let mut complaint = String::new();
+        let (mut complaint, mut at_start) = (String::new(), Complaint::default());
         while !self.standing.lease.lock().is_given_up {
             if self.standing.lease.lock().is_suspended {
                 let _ = timeout(INTERVAL, self.nudge.notified()).await;
@@ -205,7 +212,8 @@ impl Core {
             let (asked, (request, faults)) = (self.env.uptime(), self.request());
             let interval = match self.send(request).await {
                 Ok(reply) => {
-                    if round == 1 || !std::mem::take(&mut complaint).is_empty() {
+                    let has_complained = !std::mem::take(&mut complaint).is_empty();
+                    if has_complained || self.standing.answered_round() == 0 {
                         tracing::info!(id = %self.id, "the metadata leader has granted a lease");
                     }
                     if self.accept(reply, asked, faults).is_ok() {
@@ -220,6 +228,14 @@ impl Core {
                         .refusal
                         .send_replace(Some(status.message().into()));
                     return;
+                }
+                Err(status) if self.standing.answered_round() == 0 => {
+                    // The reason differs with the server that was asked last.
+                    if complaint.is_empty() || round.is_multiple_of(ROUNDS_PER_COMPLAINT) {
+                        complaint = control::reason(&status).into();
+                    }
+                    at_start.make(format!("waiting for the metadata servers: {complaint}"));
+                    INTERVAL_AFTER_FAILURE
                 }
                 Err(status) => {
                     // An election that the lease outlasts is not worth a line.

@@ -20,6 +20,7 @@ mod heartbeat;
 mod http;
 mod job;
 mod lane;
+mod naming;
 mod nfs;
 mod node;
 mod port;

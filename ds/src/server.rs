@@ -2,16 +2,16 @@
 
 use std::{
     fs, io,
-    net::{IpAddr, SocketAddr, UdpSocket},
+    net::{IpAddr, SocketAddr},
     path::{Path, PathBuf},
     sync::{Arc, Weak, mpsc},
     thread,
     time::Duration,
 };
 
+use futures_util::FutureExt;
 use prost::Message;
 use tokio::{
-    net::lookup_host,
     runtime::Builder,
     time::{Instant, sleep},
 };
@@ -27,16 +27,12 @@ use weft_proto::{
 
 use crate::{
     disk::{Manifest, PULSE, RealDisk},
+    naming::Naming,
     node::{Core, Node, Options},
     port::Port,
     pulse,
 };
 
-/// A name may take this long to appear, as a new pod's does.
-const RESOLVE_PATIENCE: Duration = Duration::from_secs(20);
-const RESOLVE_RETRY: Duration = Duration::from_millis(500);
-/// How often an advertised name is resolved again.
-const RESOLVE_INTERVAL: Duration = Duration::from_secs(10);
 /// How long `stop` waits for work on the disk to let go of the directory.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -63,6 +59,20 @@ pub struct Config {
 #[error(transparent)]
 pub struct Error(Cause);
 
+impl Error {
+    /// Whether the operator has taken the server out of the cluster, so that nothing is amiss.
+    pub fn is_removal(&self) -> bool {
+        matches!(self.0, Cause::Removed(_))
+    }
+
+    fn of_refusal(refusal: String) -> Self {
+        Self(match refusal.starts_with(control::DS_REMOVED) {
+            true => Cause::Removed(refusal),
+            false => Cause::Refused(refusal),
+        })
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 enum Cause {
     #[error(transparent)]
@@ -77,6 +87,8 @@ enum Cause {
     Advertise(io::Error),
     #[error("cannot join the cluster: {0}")]
     Refused(String),
+    #[error("{0}")]
+    Removed(String),
     #[error("cannot start a thread: {0}; raise the limits on threads and open files")]
     Thread(io::Error),
 }
@@ -121,7 +133,15 @@ impl Server {
         let (nfs_address, nfs) = bind(config.nfs_port, "--nfs-port")?;
         let (grpc_address, grpc) = bind(config.grpc_port, "--grpc-port")?;
         let (http_address, web) = bind(config.http_port, "--http-port")?;
-        let (advertised, ip) = advertised(&config, grpc_address.port()).await?;
+        let named = (config.advertise.as_ref()).map(|it| Address::parse(it, grpc_address.port()));
+        let naming = Naming {
+            advertise: named.transpose()?,
+            listen: config.listen,
+            mds: config.mds.clone(),
+        };
+        let ip = naming.first_ip().await.map_err(Cause::Advertise)?;
+        let plain = SocketAddr::new(ip, grpc_address.port()).into();
+        let advertised = naming.advertise.clone().unwrap_or(plain);
         let options = Options {
             mds: config.mds.iter().map(Address::to_string).collect(),
             control_address: advertised.to_string(),
@@ -136,9 +156,7 @@ impl Server {
         start_watchdog(node.core.clone(), port.clone()).map_err(Cause::Thread)?;
         env.spawn(port.serve(node.clone(), nfs));
         http::serve(env, web, http::routes(node.core.clone()));
-        if advertised.ip().is_none() {
-            env.spawn(follow_name(node.clone(), advertised, config.listen));
-        }
+        env.spawn(naming.follow(node.clone()));
         Ok(Self {
             node,
             disk: Arc::downgrade(&disk),
@@ -168,18 +186,21 @@ impl Server {
 
     /// Waits until it cannot go on.
     pub async fn failed(&self) -> Error {
-        Error(Cause::Refused(self.node.refused().await))
+        Error::of_refusal(self.node.refused().await)
     }
 
-    /// Tells the leader, so that other copies take over at once, and stops.
-    pub async fn stop(self) {
+    /// Tells the leader, so that other copies take over at once, and stops. Gives the refusal, if
+    /// there was one.
+    pub async fn stop(self) -> Option<Error> {
         let Self { node, disk, .. } = self;
         node.stop().await;
+        let refusal = node.refused().now_or_never().map(Error::of_refusal);
         drop(node);
         let deadline = Instant::now() + RELEASE_PATIENCE;
         while disk.strong_count() > 0 && Instant::now() < deadline {
             sleep(Duration::from_millis(2)).await;
         }
+        refusal
     }
 }
 
@@ -213,70 +234,4 @@ fn start_watchdog(core: Arc<Core>, port: Arc<Port>) -> io::Result<()> {
         .name("watchdog".into())
         .spawn(watch)?;
     outcome.recv().map_err(io::Error::other)?
-}
-
-/// Where other servers reach this one, and the IP address for clients, which cannot take a name.
-async fn advertised(config: &Config, grpc_port: u16) -> Result<(Address, IpAddr), Cause> {
-    let named = config
-        .advertise
-        .as_ref()
-        .map(|it| Address::parse(it, grpc_port));
-    let (named, deadline) = (named.transpose()?, Instant::now() + RESOLVE_PATIENCE);
-    let ip = loop {
-        let found = match &named {
-            Some(address) => resolve(address, config.listen).await.map(|it| it.ip()),
-            None if config.listen.is_unspecified() => facing_address(config).await,
-            None => Ok(config.listen),
-        };
-        match found {
-            Err(_) if Instant::now() < deadline => sleep(RESOLVE_RETRY).await,
-            found => break found.map_err(Cause::Advertise)?,
-        }
-    };
-    if ip.is_unspecified() {
-        return Err(Cause::Advertise(io::Error::other(format!(
-            "nobody can dial {ip}"
-        ))));
-    }
-    if ip.is_loopback() && !config.listen.is_loopback() {
-        tracing::warn!("advertising {ip}, which only this machine can reach; pass --advertise");
-    }
-    let plain = || Address {
-        host: ip.to_string(),
-        port: grpc_port,
-    };
-    Ok((named.unwrap_or_else(plain), ip))
-}
-
-/// An address of `host` that a server listening on `listen` can be reached at.
-async fn resolve(host: &Address, listen: IpAddr) -> io::Result<SocketAddr> {
-    let rank = |it: &SocketAddr| (it.ip() != listen, it.is_ipv4() != listen.is_ipv4(), *it);
-    let found = lookup_host(host.to_string()).await;
-    let best = found.ok().and_then(|found| found.min_by_key(rank));
-    best.ok_or_else(|| io::Error::other(format!("{} does not resolve", host.host)))
-}
-
-/// This machine's address on the route to a metadata server. No packet is sent to find it.
-async fn facing_address(config: &Config) -> io::Result<IpAddr> {
-    let mut result = Err(io::Error::other("no metadata server is named"));
-    for mds in &config.mds {
-        result = resolve(mds, config.listen).await.and_then(|target| {
-            let socket = UdpSocket::bind((config.listen, 0))?;
-            socket.connect(target)?;
-            Ok(socket.local_addr()?.ip().to_canonical())
-        });
-        if result.is_ok() {
-            break;
-        }
-    }
-    result
-}
-
-async fn follow_name(node: Node, name: Address, listen: IpAddr) {
-    loop {
-        sleep(RESOLVE_INTERVAL).await;
-        if let Ok(found) = resolve(&name, listen).await {
-            node.core.options.lock().nfs_address.set_ip(found.ip());
-        }
-    }
 }

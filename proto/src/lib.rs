@@ -4,6 +4,7 @@
 //! workspace can use them, and may change in any release.
 #![doc(hidden)]
 
+pub mod complaint;
 pub mod control;
 pub mod dir;
 pub mod env;
@@ -12,8 +13,11 @@ pub mod handle;
 pub mod http;
 pub mod id;
 pub mod lane;
+pub mod machine;
 pub mod metrics;
+pub mod name;
 pub mod net;
+pub mod netlink;
 pub mod nfs3;
 pub mod nfs4;
 pub mod report;

@@ -9,9 +9,11 @@ use std::{
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::{
-    net::{TcpListener, TcpSocket, TcpStream, lookup_host},
+    net::{TcpListener, TcpSocket, TcpStream},
     time::{sleep, timeout},
 };
+
+use crate::machine;
 
 /// The ports that servers use unless a flag says otherwise.
 pub mod port {
@@ -25,7 +27,8 @@ pub mod port {
 
 const BACKLOG: i32 = 4096;
 const HOST_NAME_MAX: usize = 253;
-const RESOLVE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How many of this machine's addresses its own name stands for.
+const OWN_ADDRESSES_MAX: usize = 16;
 /// Long enough for one lost SYN.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The head start that each of a name's addresses has over the next (RFC 8305, section 5).
@@ -201,10 +204,16 @@ pub async fn accept(listener: &TcpListener) -> Accepted {
 /// Resolves `HOST:PORT` and connects to the first of its addresses that answers.
 pub(crate) async fn connect(address: &str) -> io::Result<TcpStream> {
     let timed_out = |what| io::Error::new(io::ErrorKind::TimedOut, what);
-    let mut attempts: FuturesUnordered<_> = timeout(RESOLVE_TIMEOUT, lookup_host(address))
-        .await
-        .map_err(|_| timed_out("the name server does not answer"))??
-        .zip(0..)
+    let found = machine::resolve(address).await?;
+    let mut ranked: Vec<_> = found.iter().copied().zip(0..).collect();
+    if let Ok(named) = Address::parse(address, 0)
+        && machine::is_alias(&named, &found)
+    {
+        let own = machine::addresses().into_iter().take(OWN_ADDRESSES_MAX);
+        ranked.extend(own.map(|ip| (SocketAddr::new(ip, named.port), 1)));
+    }
+    let mut attempts: FuturesUnordered<_> = ranked
+        .into_iter()
         .map(|(address, rank)| async move {
             if rank > 0 {
                 sleep(CONNECT_STAGGER * rank).await;

@@ -209,6 +209,7 @@ impl Report {
                     .into(),
             );
         }
+        warnings.extend(status.troubles);
         let healthy = warnings.is_empty() && fleet.healthy;
         let state = match healthy {
             _ if status.leader.is_none() || fleet.unavailable_groups > 0 => State::Unavailable,

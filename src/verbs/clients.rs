@@ -123,7 +123,7 @@ async fn show(admin: &Admin, client: u64, json: bool) -> Result<()> {
         next = page.next;
     }
     let path = |state: &v1::StateInfo| {
-        (!state.path.is_empty()).then(|| String::from_utf8_lossy(&state.path).into_owned())
+        (!state.path.is_empty()).then(|| weft_proto::name::text(&state.path))
     };
     let access = |state: &v1::StateInfo| match (state.read, state.write) {
         (true, true) => "read-write",

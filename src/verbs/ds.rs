@@ -7,7 +7,7 @@ use weft_proto::net::{Address, port};
 
 use crate::{
     admin::mds_address,
-    protection, secret,
+    protection, retirement, secret,
     server::{self, Signals},
     threads,
 };
@@ -37,6 +37,8 @@ pub struct Args {
     protection: protection::ServerOptions,
     #[command(flatten)]
     pub threads: threads::Options,
+    #[command(flatten)]
+    retirement: retirement::Options,
     /// For clients
     #[arg(long, value_name = "PORT", default_value_t = port::DS_NFS, value_parser = server::port())]
     nfs_port: u16,
@@ -67,6 +69,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     };
     let failure = signals.or(server.failed()).await;
     match failure {
+        Some(error) if error.is_removal() => {
+            let http = ("ds", server.http_address());
+            signals.stop(server.stop()).await?;
+            args.retirement.retire(error, http, &mut signals).await
+        }
         Some(error) => Err(error.into()),
         None => signals.stop(server.stop()).await,
     }

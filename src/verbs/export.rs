@@ -194,7 +194,7 @@ async fn list(args: List) -> Result<()> {
 
 fn rules(exports: &[v1::Export]) -> impl Iterator<Item = (String, &v1::ExportRule)> {
     exports.iter().flat_map(|export| {
-        let path = || String::from_utf8_lossy(&export.path).into_owned();
+        let path = || weft_proto::name::text(&export.path);
         export.rules.iter().map(move |rule| (path(), rule))
     })
 }

@@ -8,7 +8,7 @@ use weft_proto::net::{Address, port};
 
 use crate::{
     admin::mds_address,
-    protection, secret,
+    protection, retirement, secret,
     server::{self, Policy, Signals},
     threads,
 };
@@ -30,13 +30,15 @@ pub struct Args {
     /// Found a cluster of these metadata servers, this one among them
     #[arg(long, value_name = "HOST,HOST,HOST", value_delimiter = ',', value_parser = mds_address)]
     peers: Vec<Address>,
-    /// Join the running cluster that this metadata server is in
+    /// Join the running cluster that this metadata server is in, and found none, even with --peers
     #[arg(long, value_name = "HOST", value_delimiter = ',', value_parser = mds_address)]
-    #[arg(conflicts_with = "peers")]
     join: Vec<Address>,
     /// A floating address for clients to mount, which the leader holds; needs CAP_NET_ADMIN
     #[arg(long, value_name = "IP/PREFIX", value_parser = service_address)]
     service_address: Option<IpNet>,
+    /// Serve the status page and admin verbs on the service address too, which clients can reach
+    #[arg(long)]
+    admin_on_service_address: bool,
     #[command(flatten)]
     policy: Policy,
     #[command(flatten)]
@@ -45,6 +47,8 @@ pub struct Args {
     protection: protection::ServerOptions,
     #[command(flatten)]
     pub threads: threads::Options,
+    #[command(flatten)]
+    retirement: retirement::Options,
     /// For clients
     #[arg(long, value_name = "PORT", default_value_t = port::MDS_NFS, value_parser = server::port())]
     nfs_port: u16,
@@ -63,6 +67,10 @@ fn service_address(text: &str) -> Result<IpNet, &'static str> {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     args.policy.check(DEFAULT_COPIES)?;
+    anyhow::ensure!(
+        args.service_address.is_some() || !args.admin_on_service_address,
+        "--admin-on-service-address needs --service-address; give that too"
+    );
     let mut signals = Signals::catch()?;
     let secret = args.secret.required()?;
     let config = Config {
@@ -73,6 +81,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         peers: args.peers,
         join: args.join,
         service_address: args.service_address,
+        admin_on_service_address: args.admin_on_service_address,
         protection: args.protection.start()?,
         ..args
             .policy
@@ -83,6 +92,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     };
     let failure = signals.or(server.failed()).await;
     match failure {
+        Some(error) if error.is_removal() => {
+            let http = ("mds", server.http_address());
+            signals.stop(server.stop()).await?;
+            args.retirement.retire(error, http, &mut signals).await
+        }
         Some(error) => Err(error.into()),
         None => signals.stop(server.stop()).await,
     }

@@ -43,7 +43,7 @@ pub mod remove {
     /// Take a metadata server out of the cluster, whether or not it runs
     #[derive(clap::Args)]
     pub struct Args {
-        /// The server, as `weft status` shows it
+        /// The server, by the host or id that `weft status` shows
         #[arg(value_parser = admin::mds_address)]
         host: Address,
         #[command(flatten)]
@@ -57,9 +57,10 @@ pub mod remove {
         let remove = async |channel| AdminClient::new(channel).remove_mds(request.clone()).await;
         let voters = args.admin.connect()?.call(remove).await?.voters_left;
         let spare = voters.saturating_sub(1) / 2;
-        outln!(
-            "Removed {}. Voters left: {voters}, of which {spare} may fail.",
-            args.host
-        )
+        let name = match args.host.port {
+            weft_proto::net::port::MDS_GRPC => args.host.host.clone(),
+            _ => args.host.to_string(),
+        };
+        outln!("Removed {name}. Voters left: {voters}, of which {spare} may fail.")
     }
 }

@@ -140,7 +140,7 @@ async fn list(args: List) -> Result<()> {
     }
     let to_json = |quota: &v1::Quota| {
         json!({
-            "path": (!quota.path.is_empty()).then(|| String::from_utf8_lossy(&quota.path)),
+            "path": (!quota.path.is_empty()).then(|| weft_proto::name::text(&quota.path)),
             "directory": quota.directory.to_string(),
             "max_bytes": quota.max_bytes,
             "used_bytes": quota.used_bytes,
@@ -180,7 +180,7 @@ fn print(all: &v1::ListQuotasReply) -> Result<()> {
     let row = |quota: &v1::Quota| {
         let path = match &quota.path[..] {
             [] => format!("(directory {})", quota.directory),
-            path => String::from_utf8_lossy(path).into_owned(),
+            path => weft_proto::name::text(path),
         };
         [
             path,

@@ -19,6 +19,7 @@ mod protocol;
 mod replay;
 mod secret;
 mod security;
+mod setup;
 mod sharing;
 mod stale;
 mod status;

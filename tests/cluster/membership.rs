@@ -108,7 +108,7 @@ fn servers_can_be_removed_down_to_one_and_a_removed_one_stops() {
         let mut leader = cluster.mds.remove(cluster.leader());
         let said = cluster.insist(&["remove-mds", &host(&leader)]);
         assert!(said.contains(&format!("Voters left: {left}")), "{said}");
-        assert!(!leader.wait_exit().success());
+        assert!(leader.wait_exit().success());
         assert!(leader.log().contains("was removed from the cluster"));
         wait_whole(&cluster);
     }

@@ -79,7 +79,7 @@ fn doubling_the_servers_evens_their_use_and_a_drain_empties_one() {
     wait_until("an empty server", || cluster.ds[0].components().is_empty());
     cluster.weft(&["remove-ds", &host]).ok();
     let mut removed = cluster.ds.remove(0);
-    assert!(!removed.wait_exit().success());
+    assert!(removed.wait_exit().success());
     assert!(removed.log().contains("was removed from the cluster"));
     cluster.wait_healthy();
     data.check();

@@ -3,7 +3,7 @@
 use std::{fs, os::unix::fs::PermissionsExt, process::Command};
 
 use serde_json::Value;
-use weft_harness::{Host, Node, noise, run, wait_until, weft};
+use weft_harness::{Host, Node, SECRET, noise, run, wait_until, weft};
 
 /// Starts the node, and waits until it says that it is ready.
 pub fn start(node: &mut Node) {
@@ -40,8 +40,10 @@ fn up_keeps_its_files_and_shape_across_restarts_and_addresses() {
     start(&mut node);
     assert!(
         node.log()
-            .contains(&format!("mount -t nfs {}:/ /mnt", node.ip()))
+            .contains(&format!("-o nosuid,nodev {}:/ /mnt", node.ip()))
     );
+    assert!(node.log().contains("-o nosuid,nodev,vers=3,"));
+    assert!(!node.log().contains("WARN"));
     assert_eq!(counts(&status(&node)), [3, 2]);
     let mode = fs::metadata(node.dir.join("secret"))
         .unwrap()
@@ -72,7 +74,7 @@ fn up_keeps_its_files_and_shape_across_restarts_and_addresses() {
     start(&mut node);
     assert!(
         node.log()
-            .contains(&format!("mount -t nfs -o port=3049 {}:/ /mnt", node.ip()))
+            .contains(&format!("-o nosuid,nodev,port=3049 {}:/ /mnt", node.ip()))
     );
     assert_eq!(counts(&status(&node)), [3, 4]);
     run(here().args(["get", &format!("nfs://{}:3049/file", node.ip()), "out"])).ok();
@@ -97,4 +99,59 @@ fn admin_verbs_find_the_secret_that_up_made() {
             .log()
             .contains(fs::read_to_string(node.dir.join("secret")).unwrap().trim())
     );
+}
+
+#[test]
+fn up_goes_on_and_restarts_without_servers_that_are_removed_by_their_printed_names() {
+    let mut node = Node::new("up", &["--mds-count=3"]);
+    start(&mut node);
+    let (ip, scratch) = (node.ip().to_string(), tempfile::tempdir().unwrap());
+    let verb = |args: &[&str]| {
+        let mut command = weft();
+        command.env("WEFT_MDS", format!("{ip}:7048"));
+        run(command
+            .env("WEFT_SECRET", SECRET)
+            .current_dir(&scratch)
+            .args(args))
+        .ok()
+    };
+    let status = || serde_json::from_str::<Value>(&verb(&["status", "--json"])).unwrap();
+    let (data, url) = (noise(1, 3_000_000), format!("nfs://{ip}:2048/file"));
+    fs::write(scratch.path().join("in"), &data).unwrap();
+    verb(&["put", "in", &url]);
+
+    let before = status();
+    assert_eq!(
+        [&before["ds"][0]["host"], &before["mds"][0]["host"]],
+        [&ip; 2]
+    );
+    for verb_name in ["drain", "remove-ds", "remove-mds"] {
+        verb(&[verb_name, &ip]);
+    }
+    node.wait_log("going on without metadata server");
+    node.terminate();
+    let (ds_1, aside) = (node.dir.join("ds-1"), scratch.path().join("aside"));
+    for (flags, moves) in [
+        ("--ds-count=3", false),
+        ("--ds-count=2", true),
+        ("--copies=1", false),
+    ] {
+        node.args = vec![flags.into()];
+        start(&mut node);
+        let banner = node
+            .log()
+            .rsplit("Weft is ready: ")
+            .next()
+            .unwrap()
+            .to_owned();
+        assert!(banner.starts_with("2 metadata and 2 data"), "{banner}");
+        assert!(banner.contains("port=2048"), "{banner}");
+        assert_eq!(counts(&status()), [2, 2]);
+        verb(&["get", &url, "out"]);
+        assert!(fs::read(scratch.path().join("out")).unwrap() == data);
+        node.terminate();
+        if moves {
+            fs::rename(&ds_1, &aside).unwrap();
+        }
+    }
 }

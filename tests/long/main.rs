@@ -24,6 +24,7 @@ mod movement;
 mod overfill;
 mod release;
 mod restart;
+mod rivals;
 mod speed;
 mod upgrade;
 mod xfs;

@@ -100,8 +100,54 @@ fn the_compose_cluster_keeps_its_data_through_kills_growth_and_restarts() {
             findings.contains("mount on /mnt: NFSv4.2 with layouts"),
             "{findings}"
         );
+        assert!(findings.contains("it lacks nosuid and nodev"), "{findings}");
+        guest.run("umount /mnt");
+
+        remove_a_data_server(&engine);
+        back_up_and_restore(&engine);
+        guest.mount(SERVICE_IP.into(), "nosuid,nodev");
+        assert_eq!(guest.run("cat /mnt/journal"), journal);
+        assert_eq!(
+            guest.run(&hashes("/mnt/kept")),
+            guest.run(&hashes("/tmp/kept"))
+        );
         engine.run("SECRET=x ADDRESS=x MDS=x docker-compose -f compose.host.yaml config -q");
     });
+}
+
+fn remove_a_data_server(engine: &Engine) {
+    engine.run(
+        "for verb in drain remove-ds; do docker exec deploy_mds1_1 weft $verb 172.30.49.24; done",
+    );
+    wait_until("it to idle", || {
+        http_get(([172, 30, 49, 24], 9050), "/readyz").is_some_and(|it| it.1.contains("removed"))
+    });
+    let state = engine.run("docker inspect -f '{{.State.Status}} {{.RestartCount}}' deploy_ds4_1");
+    assert_eq!(state.trim(), "running 0");
+}
+
+/// Runs every command of the deployment guide's section.
+fn back_up_and_restore(engine: &Engine) {
+    let guide = fs::read_to_string(asset("../docs/deployment.md")).unwrap();
+    let (_, section) = guide
+        .split_once("### Backup and restore under Compose")
+        .unwrap();
+    let blocks = section
+        .split("\n#")
+        .next()
+        .unwrap()
+        .split("```sh\n")
+        .skip(1);
+    let before = wait_healthy(3);
+    for block in blocks.map(|rest| rest.split("```").next().unwrap()) {
+        engine.run(&block.replace("docker compose", "docker-compose"));
+    }
+    engine.run("test -s mds1.old/store.redb");
+    let after = wait_status("three metadata servers again", |status| {
+        status["healthy"] == true && status["mds"].as_array().unwrap().len() == 3
+    });
+    assert_eq!(after["cluster"], before["cluster"]);
+    assert_ne!(after["mds"][0]["id"], before["mds"][0]["id"]);
 }
 
 fn servers(status: &Value) -> impl Iterator<Item = &Value> {

@@ -23,6 +23,7 @@ mod partition;
 mod posix;
 mod power;
 mod restarts;
+mod setup;
 mod sharing;
 mod striping;
 mod support;

@@ -64,7 +64,8 @@ fn the_installed_package_serves_files_as_its_units_would() {
 fn the_kubernetes_manifests_render_and_fit_the_schemas() {
     let scratch = tempfile::tempdir().unwrap();
     let verdicts = with_tools(&format!(
-        "cd {}; kubectl kustomize '{}' >all.yaml; kubernetes-validate --strict all.yaml",
+        "cd {0}; kubectl kustomize '{1}' >all.yaml; echo --- | cat - '{1}/restore.yaml' >>all.yaml
+         kubernetes-validate --strict all.yaml",
         scratch.path().display(),
         asset("../deploy/kubernetes").display()
     ));

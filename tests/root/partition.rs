@@ -74,7 +74,7 @@ fn without_a_quorum_status_says_so_and_calls_wait_until_it_is_back() {
     });
 }
 
-fn holds(node: &Node, service: IpAddr) -> bool {
+pub fn holds(node: &Node, service: IpAddr) -> bool {
     let addresses = shell(&format!("ip -n {} -o address", node.host.namespace()));
     addresses.contains(&format!(" {service}/"))
 }

@@ -1,7 +1,11 @@
 //! What an operator can ask of the data servers that stay: drain and rebalance.
 
 use tonic::Status;
-use weft_proto::{control::v1::DrainRequest, id::DsId, net::Address};
+use weft_proto::{
+    control::v1::DrainRequest,
+    id::DsId,
+    net::{Address, port},
+};
 
 use super::{
     Fleet,
@@ -78,6 +82,11 @@ pub(super) fn find(
     let mut found: Vec<_> = (topology.servers.iter())
         .filter(|(_, server)| matches(&server.control_address) || matches(&server.nfs_address))
         .collect();
+    // The status leaves out the default port, so a bare host means the server that has it.
+    let printed = Address::parse(text, port::DS_GRPC).map_or(String::new(), |it| it.to_string());
+    if found.iter().any(|(_, it)| it.control_address == printed) {
+        found.retain(|(_, it)| it.control_address == printed);
+    }
     if found
         .windows(2)
         .all(|it| it[0].1.control_address == it[1].1.control_address)
@@ -92,7 +101,7 @@ pub(super) fn find(
             let describe = |(id, it): &(&DsId, &Server)| format!("{id} at {}", it.control_address);
             let choices: Vec<_> = found.iter().map(describe).collect();
             Err(Status::invalid_argument(format!(
-                "{text} could be any of the data servers {}; give HOST:PORT or the id",
+                "{text} could be any of the data servers {}; give the id",
                 choices.join(", ")
             )))
         }

@@ -3,7 +3,11 @@
 use std::{net::SocketAddr, time::Duration};
 
 use tonic::Status;
-use weft_proto::{control::v1::HeartbeatRequest, format::Format, id::DsId};
+use weft_proto::{
+    control::{DS_REMOVED, v1::HeartbeatRequest},
+    format::Format,
+    id::DsId,
+};
 
 use super::{
     directory::Age,
@@ -14,6 +18,21 @@ use super::{
 /// The most data servers in one cluster.
 const SERVERS_MAX: usize = 4096;
 
+/// The metadata servers may be new ones, started where those of the directory's cluster were.
+pub(super) fn of_another_cluster(request: &HeartbeatRequest) -> Status {
+    let remedy = match request.groups.is_empty() {
+        true => "it holds no files, so check --mds, or move it aside to join this cluster",
+        false => {
+            "it may hold the only copy of that cluster's files, so keep it: check --mds and the \
+             metadata servers' --dir, or see `weft restore --help` if their metadata is lost"
+        }
+    };
+    Status::failed_precondition(format!(
+        "the directory belongs to another cluster, {:016x}; {remedy}",
+        request.cluster
+    ))
+}
+
 pub(super) fn admit(
     edit: &Edit,
     roster: &mut Roster,
@@ -23,9 +42,9 @@ pub(super) fn admit(
 ) -> Result<(), Status> {
     let id = DsId(request.ds);
     if edit.removed.contains(&id) {
-        return Err(Status::failed_precondition(
-            "this data server was removed from the cluster; give an empty --dir to add it anew",
-        ));
+        return Err(Status::failed_precondition(format!(
+            "{DS_REMOVED}, and its directory cannot join again; a new server needs a --dir of its own"
+        )));
     }
     if Format::new(request.format) < edit.format {
         return Err(Status::failed_precondition(format!(
@@ -73,7 +92,7 @@ pub(super) fn admit(
         ))),
         Claim::Refuted => Err(Status::failed_precondition(format!(
             "data server {id} is running at {host}, and this directory is a copy of its own; \
-             give an empty --dir to add a data server"
+             a further data server needs a --dir of its own"
         ))),
     }
 }

@@ -57,9 +57,7 @@ impl Fleet {
         mut request: HeartbeatRequest,
     ) -> Result<HeartbeatReply, Status> {
         if request.cluster != 0 && request.cluster != self.leader.cluster().0 {
-            return Err(Status::failed_precondition(
-                "the directory belongs to another cluster; check --mds, or give an empty --dir",
-            ));
+            return Err(admission::of_another_cluster(&request));
         }
         let (id, now) = (DsId(request.ds), self.env.uptime());
         let (version, age) = (request.directory_version, directory::age(txn, &request));

@@ -22,5 +22,5 @@ mod tests;
 pub(crate) use access::{Rights, User};
 pub(crate) use directory::Name;
 pub(crate) use inode::{Flags, INODES, Inode, Kind, MAX_FILE_BYTES, Moment, Time, mode};
-pub(crate) use path::{components, paths_of, resolve};
+pub(crate) use path::{as_meant, components, paths_of, resolve};
 pub(crate) use policy::Policy;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use weft_proto::id::FileId;
+use weft_proto::{id::FileId, name};
 
 use super::{
     Inode, Kind, Name, User,
@@ -21,8 +21,19 @@ pub(crate) fn components(path: &Bytes) -> impl Iterator<Item = Bytes> {
     (names.filter(|name| !matches!(*name, b"" | b"."))).map(|name| path.slice_ref(name))
 }
 
+/// The path as it is, unless that leads nowhere and is how a verb prints one that exists.
+pub(crate) fn as_meant(txn: &Txn<'_>, path: &Bytes) -> Bytes {
+    let other = name::spelled_as(path).map(Bytes::from);
+    let is_meant = |other: &Bytes| walk(txn, path).is_err() && walk(txn, other).is_ok();
+    other.filter(is_meant).unwrap_or_else(|| path.clone())
+}
+
 /// The object at a path from the root. Symbolic links are not followed.
 pub(crate) fn resolve(txn: &Txn<'_>, path: &Bytes) -> Result<Inode> {
+    walk(txn, &as_meant(txn, path))
+}
+
+fn walk(txn: &Txn<'_>, path: &Bytes) -> Result<Inode> {
     let mut inode = Inode::load(txn, FileId::ROOT)?;
     for name in components(path) {
         let next = match &name[..] {

@@ -14,6 +14,7 @@ use super::{
 use crate::{
     fleet,
     service::{Job, MAX_IO_BYTES, Position, Read, Step, Stop, Written},
+    state::Share,
 };
 
 /// READ_PLUS looks for holes in blocks of this size.
@@ -70,18 +71,18 @@ impl Compound {
     }
 
     pub(super) fn read(&self, step: &mut Step<'_, '_>, args: &ReadArgs) -> Outcome {
-        let job = step.read(
-            &self.caller,
-            self.position(&args.stateid, args.offset)?,
-            args.count,
-        )?;
+        let at = self.position(&args.stateid, args.offset)?;
+        step.note_io(self.caller.client, &at, Share::READ);
+        let job = step.read(&self.caller, at, args.count)?;
         later(job, |Read { data, eof }| Res::Read(ReadRes { eof, data }))
     }
 
     pub(super) fn read_plus(&self, step: &mut Step<'_, '_>, args: &ReadArgs) -> Outcome {
         let room = self.room().saturating_sub(READ_PLUS_OVERHEAD_BYTES).max(1);
         let (offset, count) = (args.offset, args.count.min(room as u32));
-        let job = step.read(&self.caller, self.position(&args.stateid, offset)?, count)?;
+        let at = self.position(&args.stateid, offset)?;
+        step.note_io(self.caller.client, &at, Share::READ);
+        let job = step.read(&self.caller, at, count)?;
         later(job, move |Read { data, eof }| {
             Res::ReadPlus(ReadPlusRes {
                 eof,
@@ -100,12 +101,9 @@ impl Compound {
         } else {
             Stable::Unstable
         };
-        let job = step.write(
-            &self.caller,
-            self.position(&args.stateid, args.offset)?,
-            data,
-            stable,
-        )?;
+        let at = self.position(&args.stateid, args.offset)?;
+        step.note_io(self.caller.client, &at, Share::WRITE);
+        let job = step.write(&self.caller, at, data, stable)?;
         later(job, move |Written { verifier, .. }| {
             Res::Write(WriteRes {
                 count,

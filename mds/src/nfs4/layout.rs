@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     error::Error,
-    service::{Certainty, Need, NoLayout, STEP_ROWS_MAX, Step},
+    service::{Certainty, Need, NoLayout, STEP_ROWS_MAX, Step, is_loopback},
     state::{
         self, Share, State,
         device::{DEVICES, Device, DeviceNumber, SUBSCRIPTIONS},
@@ -75,6 +75,12 @@ fn describe(device: &Device) -> FileDevice {
 }
 
 impl Compound {
+    /// Whether the client is on another machine than the server that it connected to.
+    fn is_remote(&self) -> bool {
+        let (peer, local) = (self.call.connection.peer(), self.call.connection.local());
+        !peer.ip().is_loopback() && peer.ip() != local.ip()
+    }
+
     /// Layout operations run in parallel, so an older version is no error here (RFC 5661, 12.5.3).
     fn state_of_any_age(&self, step: &Step<'_, '_>, stateid: &Stateid) -> Outcome<State> {
         let named = self.named(stateid)?;
@@ -100,16 +106,17 @@ impl Compound {
         require_range(args.offset, args.min_length)?;
         self.state_of_any_age(step, &args.stateid)?;
         let handle = step.service.handle(inode.id);
-        let granted =
-            step.layout(self.client()?, inode, mode)
-                .map_err(|refusal| match refusal {
-                    NoLayout::Unavailable => Status::LayoutUnavailable,
-                    // After BADLAYOUT Linux goes through us at once, and asks again at its next I/O.
-                    NoLayout::NotNow if args.min_length > 0 => Status::BadLayout,
-                    NoLayout::NotNow => Status::LayoutTryLater,
-                    NoLayout::Recalled => Status::RecallConflict,
-                    NoLayout::Failed(error) => status_of(error),
-                })?;
+        let (client, file) = (self.client()?, inode.id);
+        let granted = step.layout(client, self.is_remote(), inode, mode);
+        step.note_offer(client, file, granted.is_ok().then_some(mode));
+        let granted = granted.map_err(|refusal| match refusal {
+            NoLayout::Unavailable => Status::LayoutUnavailable,
+            // After BADLAYOUT Linux goes through us at once, and asks again at its next I/O.
+            NoLayout::NotNow if args.min_length > 0 => Status::BadLayout,
+            NoLayout::NotNow => Status::LayoutTryLater,
+            NoLayout::Recalled => Status::RecallConflict,
+            NoLayout::Failed(error) => status_of(error),
+        })?;
         let content = LayoutBody::files(&FileLayout {
             device: granted.device,
             util: granted.stripe_unit,
@@ -225,6 +232,8 @@ impl Compound {
             .device_number(args.device)
             .ok_or(Status::NoEnt)?;
         let device = DEVICES.get(step.txn, &number).ok_or(Status::NoEnt)?;
+        let has_loopback = device.servers.iter().any(|it| is_loopback(&it.address));
+        require(!(has_loopback && self.is_remote()), Status::NoEnt)?;
         let mut result = GetDeviceInfoRes {
             address: LayoutBody::files(&describe(&device)),
             notify: args.notify & NOTICES,

@@ -24,7 +24,7 @@ pub(crate) enum Fault {
     PutBack,
     #[error(
         "the directory is a copy of that of the metadata server at {0}, which runs; \
-         to add this one, empty the directory and start it with --join"
+         to add a server, start it with --join on a --dir of its own"
     )]
     Twin(String),
     #[error("{0}; upgrade weft")]
@@ -32,8 +32,10 @@ pub(crate) enum Fault {
     #[error("the disk failed: {0}; free some space or repair it, then start the server again")]
     Disk(io::Error),
     #[error(
-        "the directory belongs to cluster {ours:016x}, but {peer} is in cluster {theirs:016x}; \
-         correct --dir, --peers or --join, or empty the directory to join that cluster"
+        "the directory belongs to cluster {ours:016x}, but {peer} is in cluster {theirs:016x}, and \
+         clusters cannot merge; correct --dir, --peers or --join. If each server was first started \
+         alone, keep the one that has your files running, and on each other machine move the \
+         servers' directories aside and start them again"
     )]
     OtherCluster {
         ours: u64,
@@ -41,13 +43,13 @@ pub(crate) enum Fault {
         peer: String,
     },
     #[error(
-        "the cluster was restored without this server, as {0} reports; \
-         empty the directory and start it with --join"
+        "the cluster was restored without this server, as {0} reports; move the directory aside, \
+         since it may have changes that the restore lacks, and start the server with --peers or --join"
     )]
     Superseded(String),
     #[error(
         "this server was removed from the cluster; \
-         to add it again, empty the directory and start it with --join"
+         to add it again, move the directory aside and start it with --join"
     )]
     Removed,
     #[error(

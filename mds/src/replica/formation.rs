@@ -10,8 +10,9 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 use weft_proto::{
+    complaint::Complaint,
     control::{
-        Leaders,
+        self, Leaders,
         v1::{HelloRequest, HelloResponse, JoinRequest, Member, Roster, peer_client::PeerClient},
     },
     format::Format,
@@ -42,7 +43,7 @@ const ACQUAINTANCES_MAX: usize = 16;
 pub struct Seeds {
     /// All the founders, this node among them.
     pub peers: Vec<String>,
-    /// Members of a running cluster.
+    /// Members of a running cluster. With any, this node founds none.
     pub join: Vec<String>,
 }
 
@@ -54,17 +55,12 @@ impl Seeds {
 
 type Answers = Vec<(String, Result<HelloResponse, Status>)>;
 
-/// Logs a reason for waiting once, however often it recurs.
-#[derive(Default)]
-struct Complaint(String);
-
-impl Complaint {
-    fn make(&mut self, reason: String) {
-        if self.0 != reason {
-            tracing::warn!("{reason}");
-            self.0 = reason;
-        }
-    }
+/// What a look around has found.
+struct Company {
+    /// The other nodes of this cluster that answered.
+    fellows: Vec<HelloResponse>,
+    /// One of `--peers` that is no member, and belongs elsewhere.
+    outsider: Option<Fault>,
 }
 
 impl Replica {
@@ -169,7 +165,8 @@ impl Replica {
             }
             // A lone voter would serve at once, so it first makes sure that it is meant to be alone.
             if roster::has_quorum(&stored.roster, |id| id == self.id()) {
-                self.judge(&self.survey(seeds.all()).await, seeds)?;
+                let company = self.judge(&self.survey(seeds.all()).await, seeds)?;
+                company.outsider.map_or(Ok(()), Err)?;
             }
             return Ok(stored);
         }
@@ -196,7 +193,20 @@ impl Replica {
                 .iter()
                 .filter_map(|(_, answer)| answer.as_ref().ok())
         };
-        let rosters = hellos().filter_map(|hello| hello.roster.as_ref());
+        let mut rosters: Vec<_> = hellos().filter_map(|hello| hello.roster.as_ref()).collect();
+        if rosters.iter().any(|roster| self.is_listed_in(roster)) {
+            let listing = rosters.iter().filter(|roster| self.is_listed_in(roster));
+            let clusters = BTreeSet::from_iter(listing.map(|roster| roster.cluster));
+            rosters.retain(|roster| clusters.contains(&roster.cluster));
+        }
+        if rosters.iter().any(|it| it.cluster != rosters[0].cluster) {
+            return Ok(Err(
+                "waiting, since the servers in --peers or --join belong to different clusters; \
+                 name only those of one, or stop the others"
+                    .into(),
+            ));
+        }
+        let rosters = rosters.into_iter();
         if let Some(found) = rosters.max_by_key(|roster| (roster.generation, roster.members.len()))
         {
             return Ok(Ok(Roster {
@@ -216,7 +226,7 @@ impl Replica {
         if let Some(status) = failures().next() {
             return Ok(Err(format!(
                 "waiting for the other metadata servers: {}",
-                status.message()
+                control::reason(status)
             )));
         }
         if !seeds.join.is_empty() {
@@ -253,6 +263,7 @@ impl Replica {
         let mut complaint = Complaint::default();
         let mut seeds_agree = seeds.all().iter().all(|seed| **seed == *self.address);
         let mut pauses = iter::repeat_n(SEARCH_PAUSE, EARLY_SURVEYS as usize);
+        let mut is_starting = true;
         loop {
             if seeds_agree {
                 let mut standing = self.standing.clone();
@@ -265,11 +276,17 @@ impl Replica {
                 .chain(seeds.all())
                 .collect();
             let answers = self.survey(addresses.into_iter().collect()).await;
-            let fellows = match self.judge(&answers, seeds) {
-                Ok(fellows) => fellows,
+            let Company { fellows, outsider } = match self.judge(&answers, seeds) {
+                Ok(company) => company,
                 Err(fault) => return fault,
             };
-            seeds_agree |= !fellows.is_empty();
+            // Once a server has settled in, what another machine runs is no reason to stop it.
+            let is_settled = members.len() > 1 || !is_starting && self.lead() != Lead::Unknown;
+            seeds_agree = (seeds_agree || !fellows.is_empty()) && outsider.is_none();
+            match outsider {
+                Some(fault) if fellows.is_empty() && !is_settled => return fault,
+                outsider => self.note_outsider(outsider),
+            }
             for fellow in fellows {
                 let _ = self.tell(move |driver| driver.meet(&fellow)).await;
             }
@@ -277,7 +294,7 @@ impl Replica {
                 return fault;
             }
             if members.is_empty() && self.lead() == Lead::Unknown {
-                match self.ask_to_join(seeds).await {
+                match self.ask_to_join(seeds, &answers).await {
                     Err(status) if status.code() == Code::FailedPrecondition => {
                         return Fault::Refused(status.message().to_owned());
                     }
@@ -286,8 +303,18 @@ impl Replica {
                     Ok(()) => {}
                 }
             }
-            sleep(pauses.next().unwrap_or(SURVEY_PAUSE)).await;
+            let pause = pauses.next();
+            is_starting = pause.is_some();
+            sleep(pause.unwrap_or(SURVEY_PAUSE)).await;
         }
+    }
+
+    fn note_outsider(&self, outsider: Option<Fault>) {
+        let (now, mut known) = (outsider.map(|it| it.to_string()), self.outsider.lock());
+        if let Some(now) = now.as_ref().filter(|_| now != *known) {
+            tracing::warn!("{now}");
+        }
+        *known = now;
     }
 
     fn is_named_in(&self, answers: &Answers) -> bool {
@@ -297,7 +324,29 @@ impl Replica {
         (rosters.flat_map(|roster| &roster.members)).any(|member| member.id == self.id())
     }
 
-    async fn ask_to_join(&self, seeds: &Seeds) -> Result<(), Status> {
+    /// Fails if the one server that answered cannot be reached by the name that it gives itself.
+    /// This node would join, and never be able to answer it.
+    async fn check_way_back(&self, answers: &Answers) -> Result<(), Status> {
+        let hellos = answers
+            .iter()
+            .filter_map(|(at, it)| Some((at, it.as_ref().ok()?)));
+        let is_alone = |hello: &HelloResponse| {
+            (hello.roster.as_ref()).is_some_and(|roster| roster.members.len() == 1)
+        };
+        for (dialled, hello) in hellos.filter(|(at, it)| **at != it.address && is_alone(it)) {
+            if self.hello(&hello.address).await.is_err() {
+                return Err(Status::unavailable(format!(
+                    "{dialled} calls itself {}, which cannot be reached from here; restart it \
+                     with an --advertise that can",
+                    hello.address
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    async fn ask_to_join(&self, seeds: &Seeds, answers: &Answers) -> Result<(), Status> {
+        self.check_way_back(answers).await?;
         let request = JoinRequest {
             id: self.id(),
             address: self.address.to_string(),
@@ -309,12 +358,19 @@ impl Replica {
         (Leaders::new(&self.env, self.contacts(seeds)).call(JOIN_TIMEOUT, join)).await
     }
 
-    /// The other nodes of this cluster that answered, unless one shows that this node must stop.
-    fn judge(&self, answers: &Answers, seeds: &Seeds) -> Result<Vec<HelloResponse>, Fault> {
+    /// Fails if an answer shows that this node must stop.
+    fn judge(&self, answers: &Answers, seeds: &Seeds) -> Result<Company, Fault> {
         let ours = self.roster().unwrap_or_default();
         let mut fellows = Vec::new();
-        let mut rival = None;
+        let (mut rival, mut outsider) = (None, None);
+        let is_member = |address: &str| ours.members.iter().any(|it| it.address == address);
         for (peer, answer) in answers {
+            if let Err(status) = answer
+                && status.code() == Code::Unauthenticated
+                && ours.members.len() == 1
+            {
+                outsider = Some(Fault::Refused(status.message().to_owned()));
+            }
             let Ok(
                 hello @ HelloResponse {
                     id,
@@ -326,9 +382,16 @@ impl Replica {
                 continue;
             };
             if theirs.cluster != ours.cluster {
-                // Otherwise it is the peer that has the wrong directory.
+                let fault = Fault::OtherCluster {
+                    ours: ours.cluster,
+                    theirs: theirs.cluster,
+                    peer: peer.clone(),
+                };
+                // If it is in a member's place, it is the peer that has the wrong directory.
                 if self.is_listed_in(theirs) || seeds.join.contains(peer) {
-                    rival = Some((peer.clone(), theirs.cluster));
+                    rival = Some(fault);
+                } else if !is_member(peer) && !is_member(&hello.address) {
+                    outsider = Some(fault);
                 }
             } else if theirs.generation > ours.generation {
                 return Err(Fault::Superseded(peer.clone()));
@@ -341,12 +404,8 @@ impl Replica {
             }
         }
         match rival.filter(|_| fellows.is_empty()) {
-            Some((peer, theirs)) => Err(Fault::OtherCluster {
-                ours: ours.cluster,
-                theirs,
-                peer,
-            }),
-            None => Ok(fellows),
+            Some(fault) => Err(fault),
+            None => Ok(Company { fellows, outsider }),
         }
     }
 }

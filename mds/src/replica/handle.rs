@@ -104,6 +104,8 @@ pub(crate) struct Replica {
     pub(crate) standing: watch::Receiver<Standing>,
     /// Addresses through which a node that has no roster may find its cluster, the newest last.
     pub(super) acquaintances: Arc<Mutex<VecDeque<String>>>,
+    /// What is wrong, if one of `--peers` belongs to another cluster.
+    pub(super) outsider: Arc<Mutex<Option<String>>>,
     /// How often it has started afresh.
     pub(super) rebuilds: Arc<AtomicU64>,
     pub(super) stopping: CancellationToken,
@@ -113,6 +115,11 @@ impl Replica {
     /// It changes when the replica is rebuilt.
     pub(super) fn id(&self) -> u64 {
         self.standing.borrow().id
+    }
+
+    /// Where its peers reach it.
+    pub(crate) fn address(&self) -> &str {
+        &self.address
     }
 
     pub(crate) fn lead(&self) -> Lead {

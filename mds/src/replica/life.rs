@@ -55,6 +55,7 @@ impl Replica {
             inbox,
             standing: standing.subscribe(),
             acquaintances: Default::default(),
+            outsider: Default::default(),
             rebuilds: Default::default(),
             stopping: Default::default(),
         };

@@ -33,9 +33,11 @@ pub(super) struct Report {
 impl Report {
     fn find(&self, address: &str) -> Result<&MdsStatus, Status> {
         let wanted = Address::parse(address, port::MDS_GRPC)
-            .map_err(|error| Status::invalid_argument(error.to_string()))?
-            .to_string();
-        (self.members.iter().find(|member| member.address == wanted)).ok_or_else(|| {
+            .map_err(|error| Status::invalid_argument(error.to_string()))?;
+        let is_wanted = |member: &&MdsStatus| {
+            member.address == wanted.to_string() || format!("{:016x}", member.id) == wanted.host
+        };
+        self.members.iter().find(is_wanted).ok_or_else(|| {
             let known: Vec<&str> = self.members.iter().map(|m| &*m.address).collect();
             Status::not_found(format!(
                 "{wanted} is not a metadata server of this cluster; name one of {}",
@@ -199,6 +201,7 @@ impl Replica {
             }
             member
         };
+        let outsider = self.outsider.lock().clone().filter(|_| leads);
         let generation = Generation(report.roster.generation);
         Ok(StatusResponse {
             cluster: report.roster.cluster,
@@ -207,6 +210,7 @@ impl Replica {
             format: Format::new(report.roster.format).number(),
             leader: leads.then(|| self.address.to_string()),
             term: report.term.saturating_sub(generation.floor()),
+            troubles: Vec::from_iter(outsider),
             mds: join_all(report.members.into_iter().map(complete)).await,
             ..StatusResponse::default()
         })

@@ -38,10 +38,10 @@ impl Replica {
         let refusal = match &standing.roster {
             None => return Err(Status::unavailable("it belongs to no cluster yet")),
             Some(ours) if ours.cluster != postmark.cluster => {
-                "its directory is another cluster's; empty it and start that server with --join"
+                "its directory is another cluster's; correct its --dir, or move that aside and start it with --join"
             }
             Some(ours) if ours.generation != postmark.generation => {
-                "one of the two predates a restore; empty its directory and start it with --join"
+                "one of the two predates a restore; move its directory aside and start it with --join"
             }
             Some(_) if postmark.to != standing.id => {
                 "its directory is not the one that was a member"

@@ -72,7 +72,9 @@ pub(crate) fn restore(
         (Some(file), true) => from_backup(storage, stored.mark, file, now),
         (None, false) => from_survivor(storage, stored, now),
         (Some(_), false) => Err(Fault::Refused(
-            "it holds metadata, which may be newer than the backup; choose an empty --dir".into(),
+            "it holds metadata, which may be newer than the backup; use it with --survivor, or keep it \
+             and restore into an empty --dir"
+                .into(),
         )),
         (None, true) => Err(Fault::Refused(
             "it holds no metadata; name a surviving server's directory, or a backup file".into(),

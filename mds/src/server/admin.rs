@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream::BoxStream};
 use tokio::time::timeout;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, transport::server::TcpConnectInfo};
 use weft_proto::{
+    control,
     control::v1::{
-        BackupPiece, BackupRequest, RemoveMdsRequest, RemoveMdsResponse, StatusRequest,
-        StatusResponse, TransferLeaderRequest, TransferLeaderResponse, UpgradeRequest,
-        UpgradeResponse,
+        BackupPiece, BackupRequest, ClaimRequest, ClaimResponse, RemoveMdsRequest,
+        RemoveMdsResponse, StatusRequest, StatusResponse, TransferLeaderRequest,
+        TransferLeaderResponse, UpgradeRequest, UpgradeResponse,
         admin_client::AdminClient,
         admin_server::{Admin, AdminServer},
     },
@@ -64,14 +65,34 @@ impl Service {
             reign.leader.run(|txn| reign.fleet.status(txn)).await.ok()
         };
         // The transaction's ticket is what confirms that this node leads.
-        let fleet = timeout(REPORT_WAIT, fleet).await.ok().flatten();
+        let mut fleet = timeout(REPORT_WAIT, fleet).await.ok().flatten();
         let mut report = self.replica.status(fleet.is_some()).await?;
         if let Ok(reign) = self.reigns.current() {
             report.clients = reign.service.with_memory(|memory| memory.leases.len()) as u32;
             report.requests = reign.service.metrics.requests();
             report.client_warnings = reign.service.client_warnings();
+            if let Some(fleet) = &mut fleet {
+                (fleet.warnings).extend(reign.service.detour_warnings(&fleet.ds));
+                (report.troubles).extend(reign.floating.as_ref().and_then(|it| it.trouble()));
+            }
         }
         Ok(StatusResponse { fleet, ..report })
+    }
+
+    /// A call that may end the term cannot be answered at the service address, which goes with it.
+    /// So its caller is sent to this server's own.
+    fn require_own_address<T>(&self, request: &Request<T>) -> Result<(), Status> {
+        let (reign, ends) = (self.reigns.current(), request.extensions());
+        let local = ends.get::<TcpConnectInfo>().and_then(|it| it.local_addr);
+        let service = reign
+            .ok()
+            .and_then(|it| Some(it.floating.as_ref()?.socket()));
+        match (local, service) {
+            (Some(local), Some(service)) if local.ip() == service.ip() => {
+                Err(control::not_leader(Some(self.replica.address())))
+            }
+            _ => Ok(()),
+        }
     }
 }
 
@@ -91,6 +112,7 @@ impl Admin for Service {
         &self,
         request: Request<TransferLeaderRequest>,
     ) -> Result<Response<TransferLeaderResponse>, Status> {
+        self.require_own_address(&request)?;
         let leader = self
             .replica
             .transfer(request.get_ref().to.as_deref())
@@ -102,6 +124,7 @@ impl Admin for Service {
         &self,
         request: Request<RemoveMdsRequest>,
     ) -> Result<Response<RemoveMdsResponse>, Status> {
+        self.require_own_address(&request)?;
         let voters_left = self.replica.remove(&request.get_ref().address).await? as u32;
         Ok(Response::new(RemoveMdsResponse { voters_left }))
     }
@@ -113,6 +136,12 @@ impl Admin for Service {
         let reign = self.reigns.current()?;
         let fleet = reign.leader.run(|txn| reign.fleet.status(txn)).await?;
         Ok(Response::new(self.replica.upgrade(&fleet.ds).await?))
+    }
+
+    async fn claim(&self, _: Request<ClaimRequest>) -> Result<Response<ClaimResponse>, Status> {
+        let reign = self.reigns.current()?;
+        let claim = reign.floating.as_ref().map(|it| it.claim());
+        Ok(Response::new(claim.unwrap_or_default()))
     }
 
     type BackupStream = BoxStream<'static, Result<BackupPiece, Status>>;

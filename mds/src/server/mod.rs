@@ -6,6 +6,7 @@ mod dial;
 mod error;
 mod floating;
 mod http;
+mod naming;
 mod node;
 mod portmap;
 mod programs;
@@ -21,7 +22,7 @@ use std::{
 };
 
 pub use error::Error;
-use floating::Floating;
+use floating::{AdminPorts, Floating};
 use ipnet::IpNet;
 pub use node::Node;
 use portmap::Discovery;
@@ -49,7 +50,7 @@ pub struct Config {
     pub dir: PathBuf,
     pub listen: IpAddr,
     /// The `HOST[:PORT]` at which others reach its gRPC port. By default it is the address that it
-    /// listens on, or the machine's name if it listens on all.
+    /// listens on, or its own entry in `peers` if it listens on all.
     pub advertise: Option<String>,
     pub nfs_port: u16,
     pub grpc_port: u16,
@@ -62,6 +63,8 @@ pub struct Config {
     pub allow: Vec<IpNet>,
     /// An address for clients, which the leader holds.
     pub service_address: Option<IpNet>,
+    /// Whether the leader opens its gRPC and HTTP ports on that address too.
+    pub admin_on_service_address: bool,
     /// How long a silent client keeps its state for certain.
     pub lease: Duration,
     /// Whether clients are given layouts. Without them, all I/O goes through the leader.
@@ -97,10 +100,13 @@ impl Server {
         let (nfs, nfs_address) = bind(config.listen, config.nfs_port, "--nfs-port")?;
         let (grpc, grpc_address) = bind(config.listen, config.grpc_port, "--grpc-port")?;
         let (http, http_address) = bind(config.listen, config.http_port, "--http-port")?;
-        let address = advertised(config.advertise.as_deref(), grpc_address)?;
-        let floating = config
-            .service_address
-            .map(|net| Floating::new(net, nfs_address));
+        let address = naming::advertised(&config, grpc_address).await?.to_string();
+        let admin = config.admin_on_service_address.then(|| AdminPorts {
+            grpc: grpc_address.port(),
+            http: http_address.port(),
+            secret: config.secret.clone(),
+        });
+        let floating = (config.service_address).map(|net| Floating::new(net, nfs_address, admin));
         let floating = floating.transpose()?.map(Arc::new);
         let home = env.blocking(move || open(locked)).await?;
 
@@ -199,19 +205,6 @@ fn bind(ip: IpAddr, port: u16, flag: &'static str) -> Result<(TcpListener, Socke
     let listener = net::bind((ip, port).into(), flag).map_err(Error::new)?;
     let address = listener.local_addr().map_err(Error::new)?;
     Ok((listener, address))
-}
-
-fn advertised(advertise: Option<&str>, bound: SocketAddr) -> Result<String, Error> {
-    let host = match advertise {
-        Some(host) => host.to_owned(),
-        None if bound.ip().is_unspecified() => {
-            (rustix::system::uname().nodename().to_string_lossy()).into_owned()
-        }
-        None => bound.ip().to_string(),
-    };
-    let address = Address::parse(&host, bound.port());
-    (address.map(|address| address.to_string()))
-        .map_err(|error| Error::new(format!("bad --advertise: {error}")))
 }
 
 fn accept_nfs(

@@ -59,19 +59,20 @@ impl Node {
         floating: Option<Arc<Floating>>,
     ) -> Result<Self, Error> {
         let opened = Replica::open(env, home, address, seeds).await;
-        let (replica, run) = opened.map_err(Error::new)?;
+        let (replica, run) = opened.map_err(Error::of_fault)?;
         let (conclude, outcome) = watch::channel(None);
         env.spawn(async move {
-            conclude.send_replace(Some(run.await.map_err(Error::new)));
+            conclude.send_replace(Some(run.await.map_err(Error::of_fault)));
         });
         let seat = watch::Sender::new(Seat::Vacant);
         let succession = Succession {
             env: env.clone(),
+            replica: replica.clone(),
             seat: seat.clone(),
             settings,
             floating,
         };
-        env.spawn(succession.follow(replica.clone()));
+        env.spawn(succession.follow());
         Ok(Self {
             env: env.clone(),
             replica,
@@ -86,14 +87,7 @@ impl Node {
 
     /// Every gRPC service.
     pub fn routes(&self) -> Routes {
-        let reigns = self.reigns();
-        let routes = Routes::new(self.replica.service())
-            .add_service(admin::service(&self.env, &self.replica, &reigns))
-            .add_service(relay::service(&self.env, &reigns))
-            .add_service(InspectServer::new(InspectService(reigns.clone())))
-            .add_service(SharingServer::new(SharingService(reigns.clone())))
-            .add_service(GrantsServer::new(GrantsService(reigns.clone())));
-        fleet::add_services(routes, &reigns)
+        routes(&self.env, &self.replica, &self.reigns())
     }
 
     pub(super) fn http_routes(&self) -> axum::Router {
@@ -155,19 +149,30 @@ impl Drop for Node {
     }
 }
 
+fn routes(env: &Env, replica: &Replica, reigns: &Reigns) -> Routes {
+    let routes = Routes::new(replica.service())
+        .add_service(admin::service(env, replica, reigns))
+        .add_service(relay::service(env, reigns))
+        .add_service(InspectServer::new(InspectService(reigns.clone())))
+        .add_service(SharingServer::new(SharingService(reigns.clone())))
+        .add_service(GrantsServer::new(GrantsService(reigns.clone())));
+    fleet::add_services(routes, reigns)
+}
+
 /// Keeps the seat in step with the replica.
 struct Succession {
     env: Env,
+    replica: Replica,
     seat: watch::Sender<Seat>,
     settings: Settings,
     floating: Option<Arc<Floating>>,
 }
 
 impl Succession {
-    async fn follow(self, replica: Replica) {
-        let mut standing = replica.standing.clone();
+    async fn follow(self) {
+        let mut standing = self.replica.standing.clone();
         loop {
-            let (lead, scope) = (replica.lead(), self.env.child());
+            let (lead, scope) = (self.replica.lead(), self.env.child());
             let is_running = tokio::select! {
                 biased;
                 changed = async { standing.wait_for(|now| now.lead != lead).await.is_ok() } => changed,
@@ -189,23 +194,29 @@ impl Succession {
                 tracing::info!("following {address} in term {term}");
                 self.seat
                     .send_replace(Seat::Elsewhere(*term, address.clone()));
+                if let Some(floating) = &self.floating {
+                    floating.follow(scope, address).await;
+                }
             }
         }
         pending().await
     }
 
     async fn reign(&self, leader: &Leader, scope: &Env) {
-        let (settings, socket) = (
-            self.settings.clone(),
-            self.floating.as_ref().map(|f| f.socket()),
-        );
-        let begun = Reign::begin(scope.clone(), leader.clone(), settings, socket).await;
+        let (settings, floating) = (self.settings.clone(), self.floating.clone());
+        let begun = Reign::begin(scope.clone(), leader.clone(), settings, floating).await;
         let Ok(reign) = begun.map(Arc::new) else {
             return;
         };
         tracing::info!("leading in term {}", leader.term());
         if let Some(floating) = &self.floating {
-            scope.spawn(floating.clone().hold(reign.clone()));
+            let (env, replica, reigns) = (&self.env, &self.replica, Reigns(self.seat.subscribe()));
+            let admin = (
+                routes(env, replica, &reigns),
+                http::routes(env, replica, &reigns),
+            );
+            floating.begin();
+            scope.spawn(floating.clone().hold(reign.clone(), admin));
         }
         self.seat.send_replace(Seat::Here(reign));
     }

@@ -1,6 +1,6 @@
 //! What runs on a node while it leads. All of it starts afresh with each term and ends with it.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use tokio::{sync::watch, time::timeout};
 use tonic::Status;
@@ -11,7 +11,10 @@ use weft_proto::{
     rpc::{Connection, Endpoints, Gate, Protection},
 };
 
-use super::{floating, programs::Programs};
+use super::{
+    floating::{self, Floating},
+    programs::Programs,
+};
 use crate::{
     fleet::{self, Fleet},
     replica::{Deposed, Leader},
@@ -40,7 +43,7 @@ pub(crate) struct Reign {
     programs: Arc<Programs>,
     gate: Gate,
     strangers: Gate,
-    service_address: Option<SocketAddr>,
+    pub(super) floating: Option<Arc<Floating>>,
     protection: Protection,
 }
 
@@ -50,7 +53,7 @@ impl Reign {
         env: Env,
         leader: Leader,
         settings: Settings,
-        service_address: Option<SocketAddr>,
+        floating: Option<Arc<Floating>>,
     ) -> Result<Self, Deposed> {
         witness::begin(&env, &leader).await?;
         let fleet = Fleet::start(env.clone(), leader.clone(), settings.data);
@@ -64,14 +67,14 @@ impl Reign {
             env,
             leader,
             fleet,
-            service_address,
+            floating,
             protection: settings.protection,
         })
     }
 
     /// Takes a connection that a client made to this machine.
     pub(super) fn accept(self: &Arc<Self>, stream: impl Stream, endpoints: Endpoints) {
-        if Some(endpoints.local) == self.service_address
+        if Some(endpoints.local) == self.floating.as_deref().map(Floating::socket)
             && !self.service.is_stranger(endpoints.peer.ip())
         {
             let served = floating::serve(self.clone(), stream, endpoints);

@@ -169,6 +169,7 @@ impl Step<'_, '_> {
         let client = self
             .claimant(request, &caller, file)
             .ok_or(Status::BadStateid)?;
+        self.note_contact(client, DsId(request.ds));
         let state = if request.stateid.is_empty() {
             None
         } else {

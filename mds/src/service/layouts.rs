@@ -1,6 +1,6 @@
 //! Giving out layouts, and keeping them and their devices true as data servers come and go.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::BTreeSet, net::SocketAddr, time::Duration};
 
 use tokio::time::{sleep, timeout};
 use weft_proto::nfs4::{CbOp, DeviceId, DeviceNotice};
@@ -57,11 +57,17 @@ pub(crate) struct Granted {
     pub(crate) servers: usize,
 }
 
+/// Whether `IP:PORT` would lead a client on another machine back to itself.
+pub(crate) fn is_loopback(address: &str) -> bool {
+    (address.parse::<SocketAddr>()).is_ok_and(|it| it.ip().to_canonical().is_loopback())
+}
+
 impl Step<'_, '_> {
     /// Grants a layout in one mode, for reading or for writing.
     pub(crate) fn layout(
         &mut self,
         client: ClientId,
+        is_remote: bool,
         mut inode: Inode,
         mode: Share,
     ) -> Result<Granted, NoLayout> {
@@ -77,6 +83,12 @@ impl Step<'_, '_> {
         let content = self.place(&mut inode)?;
         let (stripe_unit, stripes) = (content.stripe_unit, content.all());
         let device = self.device_of(content).ok_or(NoLayout::Unavailable)?;
+        let is_hidden = |server: &&Server| is_remote && is_loopback(&server.address);
+        let hidden: Vec<_> = device.servers.iter().filter(is_hidden).collect();
+        if !hidden.is_empty() {
+            (hidden.iter()).for_each(|server| self.note_detour(client, server.id));
+            return Err(NoLayout::Unavailable);
+        }
         // Linux shuns a whole device for minutes once it has failed to reach one of its servers.
         if !device
             .servers

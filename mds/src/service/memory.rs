@@ -16,7 +16,7 @@ use weft_proto::{
     session::{SLOTS_MAX, Slots},
 };
 
-use super::{backchannel::CallbackSlot, namesakes::Clashes, replies::Rings};
+use super::{backchannel::CallbackSlot, detours::Detours, namesakes::Clashes, replies::Rings};
 use crate::{
     data::Exposure,
     fs::Time,
@@ -55,6 +55,7 @@ pub(crate) struct Memory {
     /// How many requests hold a slot.
     pub(crate) requests: usize,
     pub(super) replies: Rings,
+    pub(super) detours: Detours,
     /// Files in which a lock has been freed that a lock host may be waiting for.
     pub(super) unlocked: BTreeSet<FileId>,
     pub(super) exposures: BTreeMap<FileId, Exposure>,
@@ -211,6 +212,7 @@ impl Memory {
             sessions: BTreeMap::new(),
             requests: 0,
             replies: Rings::default(),
+            detours: Detours::default(),
             unlocked: BTreeSet::new(),
             exposures: BTreeMap::new(),
             reads: BTreeMap::new(),

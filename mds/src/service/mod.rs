@@ -13,6 +13,7 @@ mod attributes;
 mod authority;
 mod backchannel;
 mod clients;
+mod detours;
 mod doubts;
 mod drive;
 mod entry;
@@ -64,7 +65,7 @@ pub(crate) use self::{
     hosts::Host,
     inspect::InspectService,
     io::{Job, MAX_IO_BYTES, Read, Written},
-    layouts::NoLayout,
+    layouts::{NoLayout, is_loopback},
     memory::LiveSession,
     metrics::Metrics,
     needs::Patience,

@@ -178,7 +178,7 @@ impl Step<'_, '_> {
                  {MAX_PATH_BYTES} bytes"
             )));
         }
-        let names: Vec<Bytes> = fs::components(path).collect();
+        let names: Vec<Bytes> = fs::components(&fs::as_meant(self.txn, path)).collect();
         let mut walk = || {
             let mut here = self.inode(FileId::ROOT)?;
             for (depth, name) in (1..).zip(&names) {
@@ -281,6 +281,7 @@ impl Step<'_, '_> {
 
     /// This changes the memory, so it comes last in its step.
     fn store_export(&mut self, path: &Bytes, rules: Vec<Rule>) -> tonic::Result<()> {
+        let path = &fs::as_meant(self.txn, path);
         let line = self.service.exports.lock().store(self.txn, path, rules);
         self.service.exports_version.fetch_add(1, Relaxed);
         // Clients cache names and permissions until a directory changes.

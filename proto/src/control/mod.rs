@@ -26,6 +26,19 @@ pub mod v1 {
 pub type Channel =
     tower::util::BoxCloneSyncService<http::Request<Body>, http::Response<Body>, tonic::Status>;
 
+/// How the refusal of a data server that was removed begins. Every release says it so.
+pub const DS_REMOVED: &str = "this data server was removed from the cluster";
+
+/// Why a call that every metadata server takes has failed.
+pub fn reason(status: &tonic::Status) -> &str {
+    match status.code() {
+        tonic::Code::Unimplemented if status.message().is_empty() => {
+            "that is a data server's port; name a metadata server, whose port is 7049 by default"
+        }
+        _ => status.message(),
+    }
+}
+
 /// Wraps a transport, or a server's routes, as a [`Channel`].
 pub fn channel<S>(service: S) -> Channel
 where

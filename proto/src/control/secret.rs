@@ -6,7 +6,7 @@
 //! While the secret is being changed a node has several, and each one's authority signs its key.
 //! Two nodes can talk if they have any secret in common.
 
-use std::{error::Error, fmt, num::NonZeroU32, sync::Arc};
+use std::{collections::BTreeSet, error::Error, fmt, num::NonZeroU32, sync::Arc};
 
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, PKCS_ED25519};
 use ring::pbkdf2;
@@ -27,6 +27,12 @@ const SECRETS_MAX: usize = 4;
 /// What starts a further secret. A new line alone does not, or the fixed first line of a key file
 /// that is given as the secret would be a secret by itself.
 const SEPARATOR: &[u8] = b"\nalso:";
+/// With fewer bits than this, by [`estimate_bits`], a secret is within reach of a search.
+const STRONG_BITS: f64 = 60.0;
+/// What people type when they are asked for anything, and the docs' own placeholder.
+const FAMILIAR: &[u8] =
+    b"01234567890 9876543210 abcdefghijklmnopqrstuvwxyz qwertyuiopasdfghjklzxcvbnm \
+                          password changeme letmein admin weft paste-the-secret-here";
 /// This, the salt and the count are part of the protocol: nodes that differ in them cannot talk.
 const CLUSTER_NAME: &str = "Weft cluster";
 const SALT: &[u8] = b"weft certificate authority 1";
@@ -44,6 +50,7 @@ pub(super) struct Keys {
     pub acceptor: TlsAcceptor,
     pub connector: TlsConnector,
     members: Arc<dyn ClientCertVerifier>,
+    is_weak: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -74,6 +81,11 @@ impl Secret {
         Ok(Self(watch::Sender::new(keys?)))
     }
 
+    /// Whether any of the secrets is plainly easy to guess. One that is not may still be.
+    pub fn is_weak(&self) -> bool {
+        self.0.borrow().is_weak
+    }
+
     /// Makes every clone the same as `other`. Connections that it does not vouch for end soon.
     pub fn replace(&self, other: &Self) {
         let keys = other.0.borrow().clone();
@@ -89,6 +101,26 @@ fn split(mut text: &[u8]) -> Vec<&[u8]> {
     }
     texts.push(text.trim_ascii());
     texts
+}
+
+/// The most that a text can be worth. A byte adds nothing if it ends a run of three that is
+/// familiar or has come before.
+fn estimate_bits(text: &[u8]) -> f64 {
+    let has = |class: fn(&u8) -> bool| f64::from(text.iter().any(class));
+    let alphabet = match text.iter().all(u8::is_ascii_hexdigit) {
+        true => 10.0 + 6.0 * has(u8::is_ascii_alphabetic),
+        false => {
+            26.0 * (has(u8::is_ascii_lowercase) + has(u8::is_ascii_uppercase))
+                + 10.0 * has(u8::is_ascii_digit)
+                + 33.0 * has(|byte| !byte.is_ascii_alphanumeric())
+        }
+    };
+    let (mut seen, text) = (
+        BTreeSet::from_iter(FAMILIAR.windows(3)),
+        text.to_ascii_lowercase(),
+    );
+    let novel = text.windows(3).filter(|run| seen.insert(run)).count();
+    (2 + novel) as f64 * alphabet.log2()
 }
 
 fn authority(name: &str) -> CertificateParams {
@@ -151,6 +183,7 @@ impl Keys {
             acceptor: Arc::new(server).into(),
             connector: Arc::new(client).into(),
             members,
+            is_weak: texts.iter().any(|text| estimate_bits(text) < STRONG_BITS),
         })
     }
 
@@ -173,6 +206,25 @@ impl fmt::Debug for Secret {
 fn only_an_also_line_starts_another_secret() {
     let texts = split(b" one\ntwo also: three\r\nalso: four\n");
     assert_eq!(texts, [&b"one\ntwo also: three"[..], b"four"]);
+}
+
+#[test]
+fn repeats_runs_and_familiar_words_are_weak_and_random_text_is_not() {
+    let is_weak = |text: &str| estimate_bits(text.as_bytes()) < STRONG_BITS;
+    for weak in [
+        "aaaaaaaaaaaaaaaa",
+        "abababababababababababababababababab",
+        "0123456789abcdef",
+        "8302957164028471",
+        "Password12345678",
+        "hunter2hunter2hunter2",
+        "paste-the-secret-here",
+    ] {
+        assert!(is_weak(weak), "{weak}");
+    }
+    for strong in ["3f9c07d1b25e48a6c0917be4d3a85f62", "kQ7+vR2mZx0LpT9c"] {
+        assert!(!is_weak(strong), "{strong}");
+    }
 }
 
 /// Servers of different releases must derive the same one. OpenSSL gave this key.

@@ -60,25 +60,29 @@ pub struct DirError {
 
 #[derive(Debug, thiserror::Error)]
 pub enum Problem {
-    #[error("it is locked by another process; stop that server, or choose another --dir")]
+    #[error(
+        "it is locked by another process; stop that server, or give a second server a --dir of its own"
+    )]
     Locked,
     #[error("it holds files that are not Weft's; give --dir an empty or new directory")]
     Foreign,
-    #[error("it belongs to `weft {0}`; run that command on it, or choose another --dir")]
+    #[error("it belongs to `weft {0}`; run that command on it, or correct --dir")]
     OtherRole(String),
     #[error("it has format {found}, newer than format {known} of this program; upgrade weft")]
     Newer { found: u32, known: u32 },
     #[error(
-        "its `{IDENTITY}` file is damaged or missing, and has no good spare; restore the \
-         directory, or give an empty --dir and remove the old server from the cluster"
+        "its `{IDENTITY}` file is damaged or missing, and has no good spare; keep the \
+         directory, and restore that file, or replace the server with one on a new --dir if \
+         `weft status` shows that others have its data"
     )]
     Damaged,
     #[error(
-        "its files name different servers; put its own `{IDENTITY}` file back, or give an empty \
-         --dir and remove the old server from the cluster"
+        "its files name different servers; keep the directory, and put its own `{IDENTITY}` file \
+         back, or replace the server with one on a new --dir if `weft status` shows that others \
+         have its data"
     )]
     Mixed,
-    #[error("{0}; check its owner and its disk, or choose another --dir")]
+    #[error("{0}; check its owner, its disk and --dir")]
     Io(io::Error),
 }
 
@@ -271,6 +275,15 @@ impl DataDir {
         let content = fs::read(self.path.join(other)).unwrap_or_default();
         Identity::decode(&content, self.role, Format::NEWEST.number()).is_ok()
     }
+}
+
+/// Whether `path` is some server's directory.
+pub fn is_data_dir(path: &Path) -> bool {
+    let label = File::open(path.join(IDENTITY)).and_then(|mut file| {
+        let mut label = [0; 5];
+        io::Read::read_exact(&mut file, &mut label).map(|()| label)
+    });
+    label.is_ok_and(|label| label == *b"weft ")
 }
 
 fn is_missing(error: &io::Error) -> bool {

@@ -112,7 +112,8 @@ impl<'a> Bench<'a> {
             .iter()
             .map(|member| member.client.clone())
             .collect();
-        let parent = clients[0].resolve(&args.url.path).await?.fh;
+        let url = args.url.for_reading(&clients[0]).await;
+        let parent = clients[0].resolve(&url.path).await?.fh;
         let name = format!("weft-bench-{:08x}", rand::random::<u32>());
         let dir = clients[0].mkdir(&parent, &name, 0o755).await?;
         let mut period = vec![0; PERIOD as usize];

@@ -3,6 +3,7 @@
 //! Linux falls back to the metadata server without a word, so this takes each step that it would.
 //! It needs no secret, since it runs on clients.
 
+mod loopback;
 mod mounts;
 mod servers;
 mod trial;
@@ -39,6 +40,8 @@ enum Verdict {
     Ok,
     /// The check could not be made.
     Skipped,
+    /// I/O is direct all the same, but something is unsafe.
+    Warning,
     Problem,
 }
 
@@ -96,6 +99,7 @@ fn print(check: &Check) -> Result<()> {
     let verdict = match check.verdict {
         Verdict::Ok => "ok",
         Verdict::Skipped => "skipped",
+        Verdict::Warning => "WARNING",
         Verdict::Problem => "PROBLEM",
     };
     outln!("{verdict:<8} {}: {}", check.subject, check.finding)?;
@@ -107,6 +111,7 @@ async fn examine(args: &Args) -> Vec<Check> {
     let options = Options {
         credential: files::own_credential(),
         patience: args.timeout,
+        first_contact: files::FIRST_CONTACT,
         ..Options::default()
     };
     let names: Vec<_> = args.url.addresses.iter().map(ToString::to_string).collect();
@@ -116,10 +121,12 @@ async fn examine(args: &Args) -> Vec<Check> {
         Err(error) => return vec![Check::new(Verdict::Problem, &subject, error)],
     };
     let mut checks = vec![Check::answered(&subject, began)];
+    let url = args.url.for_reading(&client).await;
     match servers::list(&env, &client, args).await {
-        Ok(listed) => checks.extend(trial::run(&client, &args.url, listed).await),
+        Ok(listed) => checks.extend(trial::run(&client, &url, listed).await),
         Err(error) => checks.push(Check::new(Verdict::Problem, "data servers", error)),
     }
+    checks.extend(loopback::check(&client, &url).await);
     tidy(client.disconnect()).await;
     checks.extend(mounts::check(&args.url).await);
     checks

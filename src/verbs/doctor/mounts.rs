@@ -17,11 +17,11 @@ pub(super) async fn check(url: &Url) -> Vec<Check> {
         |path| String::from_utf8_lossy(&std::fs::read(path).unwrap_or_default()).into_owned();
     let (table, statistics) = (read("/proc/self/mounts"), read("/proc/self/mountstats"));
     let judge = |line| judge(line, &statistics, &servers);
-    table.lines().filter_map(judge).collect()
+    table.lines().filter_map(judge).flatten().collect()
 }
 
 /// Judges a line of the mount table, if it is a mount of one of `servers`.
-fn judge(line: &str, statistics: &str, servers: &[SocketAddr]) -> Option<Check> {
+fn judge(line: &str, statistics: &str, servers: &[SocketAddr]) -> Option<Vec<Check>> {
     let [_, point, "nfs" | "nfs4", options, ..] = line.split(' ').collect::<Vec<_>>()[..] else {
         return None;
     };
@@ -40,7 +40,7 @@ fn judge(line: &str, statistics: &str, servers: &[SocketAddr]) -> Option<Check> 
         .split("\ndevice ")
         .filter(|it| it.contains(&heading))
         .last()?;
-    Some(if own.contains("pnfs=LAYOUT_NFSV4_1_FILES") {
+    let layouts = if own.contains("pnfs=LAYOUT_NFSV4_1_FILES") {
         Check::new(Verdict::Ok, &subject, format!("NFSv{version} with layouts"))
     } else if matches!(version, "3" | "4" | "4.0") {
         Check::new(
@@ -48,7 +48,7 @@ fn judge(line: &str, statistics: &str, servers: &[SocketAddr]) -> Option<Check> 
             &subject,
             format!("NFSv{version} has no layouts"),
         )
-        .remedy("Mount with -o vers=4.2.")
+        .remedy("Mount with -o nosuid,nodev,vers=4.2.")
     } else {
         Check::new(
             Verdict::Problem,
@@ -56,7 +56,19 @@ fn judge(line: &str, statistics: &str, servers: &[SocketAddr]) -> Option<Check> 
             "the kernel uses no layouts on it",
         )
         .remedy("Run `modprobe nfs_layout_nfsv41_files`, and mount again.")
-    })
+    };
+    let mut lacking = vec!["nosuid", "nodev"];
+    lacking.retain(|name| !options.split(',').any(|it| it == *name));
+    let trust = (!lacking.is_empty()).then(|| {
+        let finding = format!(
+            "it lacks {}, so whoever can act as root on the server can become root here",
+            lacking.join(" and ")
+        );
+        Check::new(Verdict::Warning, &subject, finding).remedy(format!(
+            "Run `mount -o remount,nosuid,nodev {point}`, and add both to /etc/fstab."
+        ))
+    });
+    Some([layouts].into_iter().chain(trust).collect())
 }
 
 #[cfg(test)]
@@ -70,7 +82,7 @@ mod tests {
             device a:/ mounted on /plain with fstype nfs4 statvers=1.1\n\
             \tnfsv4:\tsessions,pnfs=not configured\n";
         let servers = ["192.0.2.1:2049".parse().unwrap()];
-        let finding = |line| judge(line, statistics, &servers).map(|check| check.finding);
+        let finding = |line| judge(line, statistics, &servers).map(|it| it[0].finding.clone());
         for (line, expected) in [
             (
                 "a:/ /good nfs4 vers=4.2,addr=192.0.2.1 0 0",
@@ -92,5 +104,15 @@ mod tests {
         ] {
             assert_eq!(finding(line).as_deref(), expected, "{line}");
         }
+        let warnings = |options: &str| {
+            let line = format!("a:/ /good nfs4 {options},vers=4.2,addr=192.0.2.1 0 0");
+            judge(&line, statistics, &servers).unwrap().split_off(1)
+        };
+        assert!(warnings("rw,nosuid,nodev").is_empty());
+        assert!(
+            warnings("rw,nosuid")[0]
+                .finding
+                .starts_with("it lacks nodev,")
+        );
     }
 }

@@ -53,7 +53,8 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 async fn get(client: &Client, args: &Args) -> Result<()> {
-    let stat = client.resolve(&args.url.path).await?;
+    let url = args.url.for_reading(client).await;
+    let stat = client.resolve(&url.path).await?;
     match stat.kind {
         FileType::Regular => {}
         FileType::Directory => return Err(Status::IsDir.into()),
@@ -61,7 +62,7 @@ async fn get(client: &Client, args: &Args) -> Result<()> {
     }
     let mut path = args.file.clone();
     if path != Path::new("-") && path.is_dir() {
-        path.push(OsStr::from_bytes(args.url.file_name()));
+        path.push(OsStr::from_bytes(url.file_name()));
     }
     let destination = Destination::open(&path, stat.mode & 0o777).context("cannot write there")?;
     let file = client.open_handle(&stat.fh, Open::READ).await?;

@@ -4,7 +4,10 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use weft_client::{Client, Entry, Stat, Url};
-use weft_proto::nfs4::{FileType, Time};
+use weft_proto::{
+    name::text,
+    nfs4::{FileType, Time},
+};
 
 use super::Mount;
 use crate::terminal;
@@ -83,6 +86,7 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 async fn list(client: &Client, url: &Url) -> weft_client::Result<Vec<Entry>> {
+    let url = url.for_reading(client).await;
     let stat = client.resolve(&url.path).await?;
     if stat.is_dir() {
         return client.list(&stat.fh).await;
@@ -104,16 +108,6 @@ fn row(Entry { name, stat }: &Entry) -> Row {
         size: stat.size,
         modified: time(stat.modified),
     }
-}
-
-/// Bytes that are not UTF-8 are spelled as a URL would take them.
-fn text(bytes: &[u8]) -> String {
-    let mut text = String::new();
-    for chunk in bytes.utf8_chunks() {
-        text.push_str(chunk.valid());
-        text.extend(chunk.invalid().iter().map(|byte| format!("%{byte:02X}")));
-    }
-    text
 }
 
 fn kind(kind: FileType) -> (char, &'static str) {
@@ -154,7 +148,7 @@ fn time(time: Time) -> String {
 }
 
 #[test]
-fn any_time_and_any_name_can_be_shown() {
+fn any_time_can_be_shown() {
     let shown = [86_400, -1, i64::MAX].map(|seconds| {
         time(Time {
             seconds,
@@ -165,5 +159,4 @@ fn any_time_and_any_name_can_be_shown() {
         shown,
         ["1970-01-02T00:00:00Z", "@-1", "@9223372036854775807"]
     );
-    assert_eq!(text(b"caf\xe9 caf\xc3\xa9"), "caf%E9 café");
 }

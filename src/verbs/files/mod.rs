@@ -23,6 +23,8 @@ const BLOCK_BYTES: usize = IO_BYTES_MAX as usize;
 const BLOCKS_IN_FLIGHT: usize = 32;
 /// All that AUTH_SYS can carry.
 const GROUPS_MAX: usize = 16;
+/// Long enough for a service address to move to a new leader.
+pub const FIRST_CONTACT: Duration = Duration::from_secs(3);
 /// Tidying up must not hold up the exit when the server has gone.
 const TIDY_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -47,6 +49,7 @@ impl Mount {
             tls: self.protection.tls()?,
             layouts: !self.no_layouts,
             patience: self.patience,
+            first_contact: FIRST_CONTACT,
             ..Options::default()
         })
     }

@@ -127,13 +127,14 @@ async fn put(client: &Client, source: Source, args: &Args) -> Result<()> {
 }
 
 async fn destination(client: &Client, args: &Args) -> Result<Place> {
-    let mut place = client.locate(&args.url.path).await?;
+    let url = args.url.for_writing(client).await;
+    let mut place = client.locate(&url.path).await?;
     if place.found.as_ref().is_some_and(Stat::is_dir) {
         let Some(name) = args.file.file_name().filter(|&name| name != "-") else {
             bail!("that is a directory; end the URL with a name for the file");
         };
         place = client
-            .locate([&args.url.path[..], b"/", name.as_bytes()].concat())
+            .locate([&url.path[..], b"/", name.as_bytes()].concat())
             .await?;
     }
     match place.found.as_ref().map(|stat| stat.kind) {

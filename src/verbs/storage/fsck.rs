@@ -143,13 +143,15 @@ pub async fn run(args: Args) -> Result<()> {
     }
     if !report.stale.is_empty() {
         bail!(
-            "{damaged} file(s) have no good copy, and {} of them a stale one; delete or overwrite \
-             them, or take the stale copies as they are with `weft fsck --accept-stale`",
+            "{damaged} file(s) have no good copy, and {} of them a stale one; take the stale copies \
+             as they are with `weft fsck --accept-stale`, or save what can be read and replace the files",
             report.stale.len()
         );
     }
     if damaged > 0 {
-        bail!("{damaged} file(s) have damage with no good copy; delete or overwrite them");
+        bail!(
+            "{damaged} file(s) have damage with no good copy; save the parts that can be read, then delete or overwrite them"
+        );
     }
     if !report.unchecked.is_empty() {
         bail!("some data could not be checked; see `weft status`, then run this again");

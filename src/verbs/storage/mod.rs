@@ -52,6 +52,6 @@ async fn follow(
 fn file_name(finding: &Finding) -> String {
     match &finding.path[..] {
         [] => format!("inode {}", finding.file),
-        path => String::from_utf8_lossy(path).into(),
+        path => weft_proto::name::text(path),
     }
 }

@@ -38,8 +38,8 @@ pub async fn run(args: Args) -> Result<()> {
     match count {
         0 => outln!("Removed {host}; no data was lost."),
         _ => outln!(
-            "Removed {host}. {count} file(s) lost data: delete or overwrite them, or see \
-             `weft fsck --quick` for those that have a stale copy."
+            "Removed {host}. {count} file(s) lost data: `weft fsck --quick` names those that have \
+             a stale copy, and the rest of each file can still be read."
         ),
     }
 }

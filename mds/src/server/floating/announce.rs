@@ -6,16 +6,16 @@ use std::{
 };
 
 use socket2::{Domain, Protocol, SockAddr, SockAddrStorage, Socket, Type};
+use weft_proto::netlink::Interface;
 
-use super::netlink::Interface;
-
-const ETHERTYPE_ARP: u16 = 0x0806;
+pub(super) const ETHERTYPE_ARP: u16 = 0x0806;
+/// Ethernet, IPv4, their address lengths, and "request".
+pub(super) const ARP_REQUEST: [u8; 8] = [0, 1, 8, 0, 6, 4, 0, 1];
+/// The message type, and the Override flag.
+pub(super) const NEIGHBOUR_ADVERTISEMENT: [u8; 8] = [136, 0, 0, 0, 0x20, 0, 0, 0];
+/// The option's type, and its length in units of 8 bytes.
+pub(super) const TARGET_LINK_ADDRESS: [u8; 2] = [2, 1];
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
-
-/// Fails unless this process may open raw sockets.
-pub(super) fn check_privilege(ip: IpAddr) -> io::Result<()> {
-    raw_socket(ip, Protocol::TCP).map(drop)
-}
 
 pub(super) fn announce(
     interface: &Interface,
@@ -50,9 +50,7 @@ fn raw_socket(ip: IpAddr, protocol: Protocol) -> io::Result<Socket> {
 
 /// An ARP announcement (RFC 5227, section 2.3).
 fn send_arp(interface: u32, mac: [u8; 6], ip: Ipv4Addr) -> io::Result<()> {
-    // Ethernet, IPv4, their address lengths, and "request".
-    let kind = [0, 1, 8, 0, 6, 4, 0, 1];
-    let packet = [&kind[..], &mac, &ip.octets(), &[0; 6], &ip.octets()].concat();
+    let packet = [&ARP_REQUEST[..], &mac, &ip.octets(), &[0; 6], &ip.octets()].concat();
     let socket = Socket::new(Domain::PACKET, Type::DGRAM, None)?;
     socket
         .send_to(&packet, &link_broadcast(interface))
@@ -79,8 +77,7 @@ fn link_broadcast(interface: u32) -> SockAddr {
 
 /// An unsolicited neighbour advertisement (RFC 4861, section 7.2.6). The kernel adds the checksum.
 fn advertise_neighbour(interface: u32, mac: [u8; 6], ip: Ipv6Addr) -> io::Result<()> {
-    // The message type and the Override flag; then the option for the target's link address.
-    let (header, option) = ([136, 0, 0, 0, 0x20, 0, 0, 0], [2, 1]);
+    let (header, option) = (NEIGHBOUR_ADVERTISEMENT, TARGET_LINK_ADDRESS);
     let packet = [&header[..], &ip.octets(), &option, &mac].concat();
     let socket = raw_socket(ip.into(), Protocol::ICMPV6)?;
     socket.set_multicast_hops_v6(255)?;

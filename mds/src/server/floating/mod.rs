@@ -4,10 +4,15 @@
 //! killed or stopped gives it up unaided. A node that loses its term drops it before it closes any
 //! connection, so no client sees a close and dials an address that nobody holds. It is the next
 //! leader that ends those connections, by provoking a reset on each.
+//!
+//! `holder` is what a leader does, and `claim` decides whether it may.
 
 mod announce;
+mod claim;
 mod connections;
-mod netlink;
+mod grip;
+mod holder;
+mod rivals;
 
 use std::{
     io,
@@ -16,22 +21,21 @@ use std::{
     time::Duration,
 };
 
+use claim::Claim;
 pub(super) use connections::serve;
 use ipnet::IpNet;
-use netlink::Interface;
 use parking_lot::Mutex;
 use socket2::SockRef;
-use tokio::{net::TcpStream, time::sleep};
-use weft_proto::{net, rpc::Endpoints};
+use tokio::net::TcpStream;
+use weft_proto::{
+    control::{Secret, v1::ClaimResponse},
+    env::Env,
+    netlink::{self, Interface},
+};
 
-use super::{Error, Reign, portmap::Discovery};
-use crate::replica::Deposed;
+use super::{Error, portmap::Discovery};
 
 const LIFETIME_SECONDS: u32 = 3;
-const RENEWAL: Duration = Duration::from_millis(500);
-/// The address is announced at each of a term's first renewals, which outlast the previous holder's
-/// lifetime, and from then on once in this many.
-const ANNOUNCEMENTS: u64 = 10;
 
 /// Has a connection to the service address end with a reset, even if the process is killed.
 ///
@@ -43,32 +47,51 @@ pub(super) fn leave_no_trace(stream: &TcpStream) {
     }
 }
 
+/// The server's other ports, for an operator who wants them to follow the leader.
+#[derive(Clone)]
+pub(super) struct AdminPorts {
+    pub grpc: u16,
+    pub http: u16,
+    pub secret: Secret,
+}
+
 pub(super) struct Floating {
     net: IpNet,
     /// The server's own NFS socket.
     listening: SocketAddr,
+    admin: Option<AdminPorts>,
     pub(super) discovery: OnceLock<Arc<Discovery>>,
+    claim: Claim,
+    rivals: rivals::Listener,
+    trouble: Mutex<Option<String>>,
 }
-
-/// One term's hold on the address. `None` once it is given up.
-type Grip = Arc<Mutex<Option<Arc<Floating>>>>;
 
 impl Floating {
     /// Checks that the address could be held, and gives it up if an earlier process left it behind.
-    pub(super) fn new(net: IpNet, listening: SocketAddr) -> Result<Self, Error> {
-        let floating = Self {
-            net,
-            listening,
-            discovery: OnceLock::new(),
+    pub(super) fn new(
+        net: IpNet,
+        listening: SocketAddr,
+        admin: Option<AdminPorts>,
+    ) -> Result<Self, Error> {
+        let prepare = || {
+            let floating = Self {
+                net,
+                listening,
+                admin,
+                discovery: OnceLock::new(),
+                claim: Claim::default(),
+                rivals: rivals::Listener::open(net.addr())?,
+                trouble: Mutex::default(),
+            };
+            floating.prepare().map(|()| floating)
         };
-        floating.prepare().map_err(|error| {
+        prepare().map_err(|error: io::Error| {
             let remedy = match error.kind() {
                 io::ErrorKind::PermissionDenied => "give the server CAP_NET_ADMIN and CAP_NET_RAW",
                 _ => "give --service-address an unused address of this machine's network",
             };
             Error::new(format!("cannot hold {net}: {error}; {remedy}"))
-        })?;
-        Ok(floating)
+        })
     }
 
     fn prepare(&self) -> io::Result<()> {
@@ -76,13 +99,22 @@ impl Floating {
         if ip.is_unspecified() || ip.is_multicast() {
             return Err(io::Error::other("it is not the address of a host"));
         }
-        if (netlink::addresses()?.iter()).any(|own| own.ip == ip && own.is_permanent) {
+        let mut own = netlink::addresses()?;
+        own.retain(|own| own.ip == ip);
+        if own.iter().any(|own| own.is_permanent || !own.is_deprecated) {
             return Err(io::Error::other(
                 "it is one of this machine's own addresses",
             ));
         }
-        announce::check_privilege(ip)?;
-        netlink::remove(&self.interface()?, self.net)
+        // Removing what is not there still shows that the server has the privilege.
+        if own.is_empty() || grip::mark(ip).is_ok() {
+            self.remove()?;
+        }
+        Ok(())
+    }
+
+    fn remove(&self) -> io::Result<()> {
+        netlink::remove(&self.interface()?, self.net.addr(), self.net.prefix_len())
     }
 
     /// The interface on the address's network, or else the one that the server listens on.
@@ -99,105 +131,40 @@ impl Floating {
         SocketAddr::new(self.net.addr(), self.listening.port())
     }
 
-    /// Holds the address for as long as the reign lasts.
-    pub(super) async fn hold(self: Arc<Self>, reign: Arc<Reign>) {
-        let grip: Grip = Arc::new(Mutex::new(Some(self.clone())));
-        let farewell = grip.clone();
-        reign.leader.on_deposed(move || release(&farewell));
-        let _: Result<(), Deposed> = self.keep(&reign, &grip).await;
-    }
-
-    async fn keep(&self, reign: &Arc<Reign>, grip: &Grip) -> Result<(), Deposed> {
-        let mut stranded = Arc::new(connections::of_earlier_terms(&reign.leader).await?);
-        // A socket on all addresses takes the service address's connections too.
+    /// Whether a socket on all addresses takes the service address's connections too.
+    fn is_covered(&self) -> bool {
         let own = self.listening.ip();
-        let covered = own.is_unspecified() && (own.is_ipv6() || self.socket().is_ipv4());
-        let (mut is_listening, mut is_found) = (covered, false);
-        let (mut renewals, mut complaint) = (0, String::new());
-        loop {
-            reign.leader.run(|_| ()).await?;
-            let round = async {
-                let grip = grip.clone();
-                let interface = reign.env.blocking(move || renew(&grip)).await?;
-                if !is_listening {
-                    self.listen(reign)?;
-                    is_listening = true;
-                }
-                is_found = is_found || self.extend_discovery(reign, covered);
-                if renewals < ANNOUNCEMENTS || renewals % ANNOUNCEMENTS == 0 {
-                    let (socket, clients) = (self.socket(), stranded.clone());
-                    let announce = move || announce::announce(&interface, socket, &clients);
-                    reign.env.blocking(announce).await?;
-                }
-                io::Result::Ok(())
-            };
-            match round.await {
-                Ok(()) => renewals += 1,
-                Err(error) if complaint != error.to_string() => {
-                    tracing::error!("cannot hold the service address {}: {error}", self.net);
-                    complaint = error.to_string();
-                }
-                Err(_) => {}
-            }
-            if renewals == ANNOUNCEMENTS {
-                connections::forget(&reign.leader, &std::mem::take(&mut stranded)).await?;
-            }
-            sleep(RENEWAL).await;
-        }
+        own.is_unspecified() && (own.is_ipv6() || self.socket().is_ipv4())
     }
 
-    /// Gives whether it is done. NFSv4 does without it, so a failure holds nothing up.
-    fn extend_discovery(&self, reign: &Arc<Reign>, covered: bool) -> bool {
-        let holder = reign.clone();
-        let admit = move |stream, endpoints| drop(holder.serve(stream, endpoints));
-        self.discovery.get().is_some_and(|discovery| {
-            let extended = discovery.extend(&reign.env, self.socket(), covered, admit);
-            extended
-                .inspect_err(|error| {
-                    tracing::debug!("no portmapper on the service address yet: {error}")
-                })
-                .is_ok()
-        })
+    /// What a leader tells its followers.
+    pub(super) fn claim(&self) -> ClaimResponse {
+        self.claim.describe()
     }
 
-    fn listen(&self, reign: &Arc<Reign>) -> io::Result<()> {
-        let listener = net::bind(self.socket(), "--nfs-port").map_err(io::Error::other)?;
-        let holder = reign.clone();
-        reign.env.spawn(async move {
-            loop {
-                let net::Accepted {
-                    stream,
-                    peer,
-                    local,
-                } = net::accept(&listener).await;
-                leave_no_trace(&stream);
-                holder.accept(stream, Endpoints { peer, local });
-            }
+    /// What a follower does until its leader's term ends.
+    pub(super) async fn follow(&self, env: &Env, leader: &str) {
+        self.claim.follow(env, leader).await;
+    }
+
+    /// Why clients cannot rely on the address, as a warning of the leader's status.
+    pub(super) fn trouble(&self) -> Option<String> {
+        self.trouble.lock().clone()
+    }
+
+    /// Marks the address as not taken yet, which is not worth a line in the log.
+    pub(super) fn begin(&self) {
+        *self.trouble.lock() = (!self.claim.holds()).then(|| {
+            let net = self.net;
+            format!("the leader is checking that the service address {net} is free; wait a moment")
         });
-        tracing::info!("holding the service address {}", self.net);
-        Ok(())
     }
-}
 
-fn renew(grip: &Grip) -> io::Result<Interface> {
-    let grip = grip.lock();
-    let floating = grip.as_ref().ok_or_else(|| io::Error::other(Deposed))?;
-    let interface = floating.interface()?;
-    netlink::add(&interface, floating.net, LIFETIME_SECONDS)?;
-    Ok(interface)
-}
-
-fn release(grip: &Grip) {
-    let Some(floating) = grip.lock().take() else {
-        return;
-    };
-    let removed = floating
-        .interface()
-        .and_then(|on| netlink::remove(&on, floating.net));
-    if let Err(error) = removed {
-        tracing::warn!(
-            "the service address {} is left to expire: {error}",
-            floating.net
-        );
+    fn report(&self, trouble: Option<String>) {
+        let mut known = self.trouble.lock();
+        if let Some(new) = trouble.as_ref().filter(|_| trouble != *known) {
+            tracing::error!("{new}");
+        }
+        *known = trouble;
     }
 }

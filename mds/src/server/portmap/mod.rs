@@ -87,7 +87,7 @@ impl Discovery {
             Err(error) => {
                 let port = nfs.port();
                 tracing::info!(
-                    "no portmapper, so mount NFSv3 with tcp,port={port},mountport={port},nolock (port {}: {taken}; rpcbind: {error})",
+                    "no portmapper, so mount NFSv3 with nosuid,nodev,tcp,port={port},mountport={port},nolock (port {}: {taken}; rpcbind: {error})",
                     portmap::PORT,
                 );
                 Self::Off

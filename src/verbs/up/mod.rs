@@ -3,15 +3,16 @@
 //! The servers share one address. Metadata servers count down from the ports that are given, and
 //! data servers count up from them, so that either kind can grow without moving the other.
 
+mod servers;
+
 use std::{
     net::IpAddr,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use futures_util::future::{join_all, pending, select_all};
+use servers::Servers;
 use weft_proto::{
-    control::Secret,
     dir::{DataDir, Role},
     format::Format,
     net::{Address, port},
@@ -28,8 +29,11 @@ const DEFAULT_COPIES: u32 = 1;
 const DEFAULT_SHAPE: Shape = Shape {
     mds_count: 1,
     ds_count: 3,
+    removed_ds: Vec::new(),
 };
 const DS_COUNT_MAX: i64 = 256;
+/// Every local user can act as root over loopback, and so make a set-user-id file or a device.
+const SAFE_OPTIONS: &str = "nosuid,nodev";
 
 /// Run a whole cluster on this machine, and print how to mount it
 #[derive(clap::Args)]
@@ -67,18 +71,15 @@ pub struct Args {
 }
 
 /// The directory's identity record.
-#[derive(Clone, Copy, prost::Message)]
+#[derive(Clone, prost::Message)]
 struct Shape {
     #[prost(uint32, tag = "1")]
     mds_count: u32,
     #[prost(uint32, tag = "2")]
     ds_count: u32,
-}
-
-#[derive(Default)]
-struct Servers {
-    mds: Vec<weft_mds::Server>,
-    ds: Vec<weft_ds::Server>,
+    /// The numbers of the data servers that the cluster last said were removed.
+    #[prost(uint32, repeated, tag = "3")]
+    removed_ds: Vec<u32>,
 }
 
 pub async fn run(args: Args) -> Result<()> {
@@ -93,23 +94,13 @@ pub async fn run(args: Args) -> Result<()> {
         None => secret::read_or_make(&args.dir.join(secret::UP_FILE))?,
     };
 
-    let mut servers = Servers::default();
+    let mut servers = Servers::new(&dir, shape);
     let serve = async {
-        servers.start(&args, &host, shape, &secret).await?;
-        tokio::select! {
-            biased;
-            error = first(servers.mds.iter().map(weft_mds::Server::failed)) => bail!(error),
-            error = first(servers.ds.iter().map(weft_ds::Server::failed)) => bail!(error),
-            () = servers.ready() => {}
-        }
+        servers.start(&args, &host, &secret).await?;
+        servers.ready().await?;
+        let format = servers.mds[0].format().await;
         // The cluster is of use even if nobody reads this.
-        let _ = args.announce(
-            &host,
-            shape,
-            given.is_none(),
-            servers.mds[0].has_portmapper(),
-            servers.mds[0].format().await,
-        );
+        let _ = args.announce(&host, &servers, given.is_none(), format);
         servers.watch().await
     };
     let outcome = signals.or(serve).await;
@@ -141,24 +132,35 @@ impl Args {
     /// Settles how many servers to run, and records it.
     fn shape(&self, dir: &DataDir) -> Result<Shape> {
         let last = dir.identity()?.unwrap_or(DEFAULT_SHAPE);
-        let shape = Shape {
+        let mut shape = Shape {
             mds_count: self.mds_count.unwrap_or(last.mds_count),
             ds_count: self.ds_count.unwrap_or(last.ds_count),
+            removed_ds: last.removed_ds,
         };
         let name = self.dir.display();
         ensure!(
             shape.mds_count == last.mds_count || !self.server_dir("mds", 1).exists(),
-            "{name} was made with --mds-count {}; leave the flag out, or choose another --dir",
+            "{name} was made with --mds-count {}; leave the flag out",
             last.mds_count
         );
-        let dropped = (shape.ds_count + 1..=last.ds_count).map(|n| self.server_dir("ds", n));
-        if let Some(dropped) = dropped.rev().find(|dir| dir.exists()) {
-            bail!(
-                "--ds-count {} would leave out the data in {}; first run `weft drain` and \
-                 `weft remove-ds` on that server, and delete its directory",
+        let dropped =
+            (shape.ds_count + 1..=last.ds_count).filter(|n| !shape.removed_ds.contains(n));
+        let mut dropped = dropped.map(|n| self.server_dir("ds", n));
+        match dropped.rfind(|dir| dir.exists()) {
+            // The flag counts the servers that are left.
+            Some(_) if shape.ds_count + shape.removed_ds.len() as u32 == last.ds_count => {
+                shape.ds_count = last.ds_count;
+            }
+            Some(dropped) => bail!(
+                "--ds-count {} would leave out the data in {}; start without the flag, and run \
+                 `weft drain` and `weft remove-ds` on that server",
                 shape.ds_count,
                 dropped.display()
-            );
+            ),
+            // A count that is given makes a new server wherever a directory has gone.
+            None if self.ds_count.is_some() => (shape.removed_ds)
+                .retain(|&n| n <= shape.ds_count && self.server_dir("ds", n).exists()),
+            None => {}
         }
         dir.set_identity(&shape)?;
         Ok(shape)
@@ -186,19 +188,23 @@ impl Args {
 
     fn announce(
         &self,
-        grpc: &Address,
-        shape: Shape,
+        address: &Address,
+        servers: &Servers,
         own_secret: bool,
-        portmapper: bool,
         format: Option<Format>,
     ) -> Result<()> {
+        let (first, mds_count, ds_count) = (&servers.mds[0], servers.mds.len(), servers.ds.len());
+        let grpc = Address {
+            port: first.grpc_address().port(),
+            ..address.clone()
+        };
         let host = match &grpc.host {
             host if host.contains(':') => format!("[{host}]"),
             host => host.clone(),
         };
-        let options = match self.nfs_port {
-            port::MDS_NFS => String::new(),
-            port => format!(" -o port={port}"),
+        let options = match first.nfs_address().port() {
+            port::MDS_NFS => SAFE_OPTIONS.into(),
+            port => format!("{SAFE_OPTIONS},port={port}"),
         };
         let mut flags = String::new();
         if grpc.port != port::MDS_GRPC {
@@ -212,16 +218,12 @@ impl Args {
             flags += &format!(" --secret-file {}", shell_word(&file.to_string_lossy()));
         }
 
-        let Shape {
-            mds_count,
-            ds_count,
-        } = shape;
         let dir = self.dir.display();
         outln!("Weft is ready: {mds_count} metadata and {ds_count} data server(s) in {dir}")?;
-        outln!("  Mount it:  sudo mount -t nfs{options} {host}:/ /mnt")?;
-        if !portmapper {
-            let port = self.nfs_port;
-            let options = format!("vers=3,tcp,port={port},mountport={port},nolock");
+        outln!("  Mount it:  sudo mount -t nfs -o {options} {host}:/ /mnt")?;
+        if !first.has_portmapper() {
+            let port = first.nfs_address().port();
+            let options = format!("{SAFE_OPTIONS},vers=3,tcp,port={port},mountport={port},nolock");
             outln!("  For NFSv3: sudo mount -t nfs -o {options} {host}:/ /mnt")?;
         }
         outln!("  Check it:  weft status{flags}")?;
@@ -248,89 +250,4 @@ fn shell_word(text: &str) -> String {
         return text.into();
     }
     format!("'{}'", text.replace('\'', r"'\''"))
-}
-
-impl Servers {
-    async fn start(
-        &mut self,
-        args: &Args,
-        host: &Address,
-        shape: Shape,
-        secret: &Secret,
-    ) -> Result<()> {
-        let address = |port| Address {
-            port,
-            ..host.clone()
-        };
-        let protection = args.protection.start()?;
-        let mds_ports = (0..shape.mds_count).map(|index| args.ports(-i64::from(index)));
-        let mds_ports = mds_ports.collect::<Result<Vec<_>>>()?;
-        let peers: Vec<_> = mds_ports
-            .iter()
-            .map(|&[_, grpc, _]| address(grpc))
-            .collect();
-        for (number, [nfs_port, grpc_port, http_port]) in (1..).zip(mds_ports) {
-            let dir = args.server_dir("mds", number);
-            let mut config = weft_mds::Config {
-                advertise: Some(address(grpc_port).to_string()),
-                nfs_port,
-                grpc_port,
-                http_port,
-                peers: peers.clone(),
-                protection: protection.clone(),
-                ..args
-                    .policy
-                    .mds(dir, args.listen, secret.clone(), DEFAULT_COPIES)
-            };
-            // A host has one portmapper, and it can name only one port.
-            config.portmap &= self.mds.is_empty();
-            self.mds.push(weft_mds::Server::start(config).await?);
-        }
-        for number in 1..=shape.ds_count {
-            let [nfs_port, grpc_port, http_port] = args.ports(number.into())?;
-            let config = weft_ds::Config {
-                dir: args.server_dir("ds", number),
-                listen: args.listen,
-                advertise: Some(address(grpc_port).to_string()),
-                nfs_port,
-                grpc_port,
-                http_port,
-                mds: peers.clone(),
-                zone: None,
-                secret: secret.clone(),
-                protection: protection.clone(),
-            };
-            self.ds.push(weft_ds::Server::start(config).await?);
-        }
-        Ok(())
-    }
-
-    async fn ready(&self) {
-        join_all(self.mds.iter().map(weft_mds::Server::ready)).await;
-        join_all(self.ds.iter().map(weft_ds::Server::ready)).await;
-    }
-
-    /// Waits for a metadata server to fail. The cluster goes on without a data server that ends,
-    /// as one does after `weft remove-ds`.
-    async fn watch(&self) -> Result<()> {
-        let reports = self.ds.iter().map(async |server| {
-            let error = server.failed().await;
-            tracing::error!("data server {} stopped: {error}", server.grpc_address());
-            pending::<()>().await;
-        });
-        tokio::select! {
-            error = first(self.mds.iter().map(weft_mds::Server::failed)) => bail!(error),
-            () = first(reports) => Ok(()),
-        }
-    }
-
-    /// Data servers go first, while there is a leader to take their leases back.
-    async fn stop(self) {
-        join_all(self.ds.into_iter().map(weft_ds::Server::stop)).await;
-        join_all(self.mds.into_iter().map(weft_mds::Server::stop)).await;
-    }
-}
-
-async fn first<F: Future>(futures: impl Iterator<Item = F>) -> F::Output {
-    select_all(futures.map(Box::pin)).await.0
 }

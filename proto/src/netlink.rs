@@ -1,10 +1,9 @@
-//! The few route netlink requests that holding an address takes. See rtnetlink(7).
+//! The few route netlink requests that listing and holding addresses take. See rtnetlink(7).
 //!
 //! Numbers are in the machine's own byte order.
 
 use std::{io, iter, net::IpAddr};
 
-use ipnet::IpNet;
 use rustix::{
     io::Errno,
     net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType},
@@ -28,7 +27,9 @@ const IFA_ADDRESS: u16 = 1;
 const IFA_LOCAL: u16 = 2;
 const IFA_CACHEINFO: u16 = 6;
 const IFA_F_NODAD: u8 = 0x02;
+const IFA_F_DEPRECATED: u8 = 0x20;
 const IFA_F_PERMANENT: u8 = 0x80;
+const RT_SCOPE_UNIVERSE: u8 = 0;
 
 /// The sizes of `nlmsghdr`, `ifaddrmsg`, `ifinfomsg` and `rtattr`.
 const MESSAGE_HEADER: usize = 16;
@@ -38,21 +39,26 @@ const ATTRIBUTE_HEADER: usize = 4;
 /// The kernel sends at most 32 KiB at a time.
 const DATAGRAM_MAX: usize = 32 << 10;
 
-pub(super) struct Interface {
+pub struct Interface {
     pub index: u32,
     /// Absent unless the link is like Ethernet.
     pub mac: Option<[u8; 6]>,
 }
 
-pub(super) struct OwnAddress {
+pub struct OwnAddress {
     pub interface: u32,
     pub ip: IpAddr,
     pub is_permanent: bool,
+    /// It is not to be chosen for new connections, as the service address is not.
+    pub is_deprecated: bool,
+    /// It is good beyond its own link.
+    pub is_global: bool,
 }
 
-pub(super) fn addresses() -> io::Result<Vec<OwnAddress>> {
+pub fn addresses() -> io::Result<Vec<OwnAddress>> {
     let parse = |reply: &Vec<u8>| {
-        let ([_, _, flags, _, index @ ..], rest) = reply.split_first_chunk::<ADDRESS_HEADER>()?;
+        let ([_, _, flags, scope, index @ ..], rest) =
+            reply.split_first_chunk::<ADDRESS_HEADER>()?;
         let ip = attribute(rest, IFA_LOCAL).or_else(|| attribute(rest, IFA_ADDRESS))?;
         let ip = (<[u8; 4]>::try_from(ip).map(IpAddr::from))
             .or_else(|_| <[u8; 16]>::try_from(ip).map(IpAddr::from));
@@ -60,13 +66,15 @@ pub(super) fn addresses() -> io::Result<Vec<OwnAddress>> {
             interface: u32::from_ne_bytes(*index),
             ip: ip.ok()?,
             is_permanent: flags & IFA_F_PERMANENT != 0,
+            is_deprecated: flags & IFA_F_DEPRECATED != 0,
+            is_global: *scope == RT_SCOPE_UNIVERSE,
         })
     };
     let replies = request(RTM_GETADDR, NLM_F_DUMP, &[0; ADDRESS_HEADER])?;
     Ok(replies.iter().filter_map(parse).collect())
 }
 
-pub(super) fn interface(index: u32) -> io::Result<Interface> {
+pub fn interface(index: u32) -> io::Result<Interface> {
     let mut link = [0; LINK_HEADER];
     link[4..8].copy_from_slice(&index.to_ne_bytes());
     let replies = request(RTM_GETLINK, NLM_F_ACK, &link)?;
@@ -80,28 +88,28 @@ pub(super) fn interface(index: u32) -> io::Result<Interface> {
 }
 
 /// Adds an address, or renews it. It is never preferred, so no outgoing connection takes it.
-pub(super) fn add(interface: &Interface, net: IpNet, lifetime_seconds: u32) -> io::Result<()> {
-    let mut body = describe(interface, net);
+pub fn add(interface: &Interface, ip: IpAddr, prefix: u8, lifetime_seconds: u32) -> io::Result<()> {
+    let mut body = describe(interface, ip, prefix);
     let lifetimes = [0, lifetime_seconds, 0, 0].map(u32::to_ne_bytes);
     push_attribute(&mut body, IFA_CACHEINFO, lifetimes.as_flattened());
     request(RTM_NEWADDR, NLM_F_ACK | NLM_F_CREATE | NLM_F_REPLACE, &body).map(drop)
 }
 
 /// Removes an address, if it is there.
-pub(super) fn remove(interface: &Interface, net: IpNet) -> io::Result<()> {
-    match request(RTM_DELADDR, NLM_F_ACK, &describe(interface, net)) {
+pub fn remove(interface: &Interface, ip: IpAddr, prefix: u8) -> io::Result<()> {
+    match request(RTM_DELADDR, NLM_F_ACK, &describe(interface, ip, prefix)) {
         Err(error) if Errno::from_io_error(&error) == Some(Errno::ADDRNOTAVAIL) => Ok(()),
         result => result.map(drop),
     }
 }
 
-fn describe(interface: &Interface, net: IpNet) -> Vec<u8> {
+fn describe(interface: &Interface, ip: IpAddr, prefix: u8) -> Vec<u8> {
     // Duplicate detection would take a second, and find the previous holder.
-    let (family, flags, ip) = match net.addr() {
+    let (family, flags, ip) = match ip {
         IpAddr::V4(ip) => (AddressFamily::INET, 0, ip.octets().to_vec()),
         IpAddr::V6(ip) => (AddressFamily::INET6, IFA_F_NODAD, ip.octets().to_vec()),
     };
-    let mut body = vec![family.as_raw() as u8, net.prefix_len(), flags, 0];
+    let mut body = vec![family.as_raw() as u8, prefix, flags, 0];
     body.extend(interface.index.to_ne_bytes());
     push_attribute(&mut body, IFA_LOCAL, &ip);
     push_attribute(&mut body, IFA_ADDRESS, &ip);
