@@ -263,11 +263,13 @@ async fn expect_protection(node: &mut Node) {
 async fn open(archive: &Path) -> Node {
     let mut node = unpack(archive);
     start(&mut node);
-    let client = check(&node).await;
+    // This comes first, since the lock's holder is gone and its lease is running out.
+    let client = connect(&node).await;
     let late = client.open(client.root(), "late", Open::WRITE).await;
     let holder = late.unwrap().test_lock(LockType::Read, 0, 100).await;
     let holder = holder.unwrap().expect("the lock is held");
     assert_eq!((holder.offset, holder.length), (5, 6));
+    check(&node).await;
 
     let mut restored = unpack(archive);
     fs::remove_dir_all(restored.dir.join("mds-1")).unwrap();
