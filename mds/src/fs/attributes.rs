@@ -125,7 +125,7 @@ pub(super) fn initialise(
     fit_format(txn, inode);
     if directory && inherits_group {
         inode.mode |= mode::SET_GID;
-    } else {
+    } else if directory || inode.mode & mode::GROUP_EXECUTE != 0 {
         drop_foreign_set_gid(inode, user);
     }
     set_descriptive(inode, changes, Rights::all(), now)
@@ -150,11 +150,11 @@ fn set_owners(inode: &mut Inode, changes: &Changes, user: &User, rights: Rights)
     if !allowed && !user.is_root() {
         return Err(Error::NotOwner);
     }
+    if !inode.is_directory() {
+        inode.mode &= !inode.privilege_bits_lost_to(user);
+    }
     inode.uid = changes.uid.unwrap_or(inode.uid);
     inode.gid = changes.gid.unwrap_or(inode.gid);
-    if !inode.is_directory() {
-        inode.mode &= !inode.privilege_bits();
-    }
     Ok(())
 }
 

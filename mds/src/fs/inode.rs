@@ -6,7 +6,7 @@ use bytes::Bytes;
 use weft_proto::id::{FileId, Generation};
 
 use super::{
-    Policy,
+    Policy, User,
     acl::Acl,
     quota::{self, TreeId},
 };
@@ -277,11 +277,19 @@ impl Inode {
         self.content.as_ref().map_or(0, Content::allocated_bytes)
     }
 
-    /// The mode bits that give whoever runs the file another identity. Set-group-id does so only
-    /// together with group execute.
+    /// Set-user-id and set-group-id, which a write may have to clear.
     pub(crate) fn privilege_bits(&self) -> u32 {
-        let runs_as_group = self.mode & mode::GROUP_EXECUTE != 0;
-        self.mode & (mode::SET_UID | if runs_as_group { mode::SET_GID } else { 0 })
+        self.mode & (mode::SET_UID | mode::SET_GID)
+    }
+
+    /// Those that a write or a change of owner by this user clears. As on Linux, set-group-id
+    /// without group execute gives no identity, and stays if the user could have set it.
+    pub(crate) fn privilege_bits_lost_to(&self, user: &User) -> u32 {
+        let is_harmless = self.mode & mode::GROUP_EXECUTE == 0;
+        match is_harmless && (user.is_root() || user.is_in(self.gid)) {
+            true => self.mode & mode::SET_UID,
+            false => self.privilege_bits(),
+        }
     }
 
     /// Has clients drop what they cache of it, and moves no time.

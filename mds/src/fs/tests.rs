@@ -424,3 +424,32 @@ fn an_acl_cannot_make_a_program_run_as_a_group_that_its_owner_has_left() {
     fs.set(file, &set_acl(&[run])).unwrap();
     assert_eq!(fs.inode(file).mode, 0o111);
 }
+
+#[test]
+fn set_group_id_without_group_execute_is_lost_only_to_those_outside_the_group() {
+    let mut fs = Fs::new();
+    let team = fs
+        .make(ROOT, "team", New::Directory, &chmod(0o777))
+        .unwrap();
+    fs.set(team, &chmod(0o2777)).unwrap();
+    fs.user = user(1001);
+    let mut make = |name, mode| {
+        let file = fs.make(team, name, New::File { verifier: None }, &chmod(mode));
+        fs.inode(file.unwrap())
+    };
+    let (data, program) = (make("data", 0o2666), make("program", 0o2777));
+    assert_eq!([data.mode, program.mode], [0o2666, 0o777]);
+    let lost = [0, 1000, 1001].map(|id| data.privilege_bits_lost_to(&user(id)));
+    assert_eq!(lost, [0, 0, 0o2000]);
+
+    let gid = Some(1001);
+    fs.set(
+        data.id,
+        &Changes {
+            gid,
+            ..Changes::default()
+        },
+    )
+    .unwrap();
+    assert_eq!(fs.inode(data.id).mode, 0o666);
+}

@@ -165,6 +165,12 @@ impl Step<'_, '_> {
             self.note_written(caller, &mut inode);
         }
         attributes::apply(self.txn, &mut inode, changes, &caller.user, self.now)?;
+        // No such file may have a write delegation, not even the caller's own.
+        if inode.privilege_bits() & !privileged != 0
+            && let Some(writer) = delegation::writer(self.txn, file)
+        {
+            return Err(self.recall_all([&writer].into_iter()));
+        }
         self.require_undelegated(caller, &inode)?;
         // A write that is merged later would move the time again, unless a truncation dates it.
         match (changes.modified, changes.size) {
@@ -242,7 +248,7 @@ impl Step<'_, '_> {
     /// Moves the times as for a write, which also ends set-user-id unless root does it.
     pub(super) fn note_written(&self, caller: &Caller, inode: &mut Inode) {
         if !caller.user.is_root() {
-            inode.mode &= !inode.privilege_bits();
+            inode.mode &= !inode.privilege_bits_lost_to(&caller.user);
         }
         inode.note_modified(self.now);
     }

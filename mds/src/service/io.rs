@@ -293,7 +293,7 @@ impl Step<'_, '_> {
         end: u64,
     ) -> Outcome<Writing> {
         self.reserve(caller, &mut inode, end)?;
-        if inode.privilege_bits() != 0 && !caller.user.is_root() {
+        if inode.privilege_bits_lost_to(&caller.user) != 0 && !caller.user.is_root() {
             self.note_written(caller, &mut inode);
             inode.save(self.txn);
         }

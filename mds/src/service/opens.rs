@@ -244,6 +244,11 @@ impl Step<'_, '_> {
         // The delegation's stateid permits I/O by itself, so it must not exceed the user's rights.
         let io = if write { Share::all() } else { Share::READ };
         let permitted = target.created || self.require_permission(caller, &inode, io).is_ok();
+        // Linux truncates a delegated file as the user who got the delegation, and who truncates
+        // decides whether set-user-id stays.
+        if write && inode.privilege_bits() != 0 {
+            return Err(NoDelegation::Resources);
+        }
         let recalled = self.memory.contended.peek(&inode.id);
         // A write that needed no open has left no state, and would land behind the holder's cache.
         let contended = recalled.is_some_and(|at| self.uptime < *at + CONTENTION_PERIOD)

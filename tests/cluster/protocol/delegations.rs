@@ -106,6 +106,33 @@ async fn the_holder_is_asked_for_the_size_that_others_see_and_never_keeps_the_ti
     assert_eq!(test.test_stateid(), Ok(&vec![Status::Ok]));
 }
 
+/// Linux would truncate it as the user who got the delegation, who may be root.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_set_user_id_file_has_no_write_delegation() {
+    let (_cluster, holder) = start().await;
+    let mut callbacks = holder.callbacks();
+    let (fh, opened) = delegated(&holder, 0).await;
+    let delegation = opened.delegation.stateid().unwrap();
+    let set_uid = Attrs {
+        mode: Some(0o4777),
+        ..Attrs::default()
+    };
+    let chmod = || Compound::at(&fh).set_attr(Stateid::ANONYMOUS, &set_uid);
+    assert_eq!(holder.send(&chmod()).await.unwrap().status, Status::Delay);
+    assert_eq!(
+        callback(&mut callbacks, recalled).await.other,
+        delegation.other
+    );
+    let give_back = Compound::at(&fh).op(Op::DelegReturn(delegation));
+    expect(&holder, [(give_back, Status::Ok), (chmod(), Status::Ok)]).await;
+
+    let access = share::BOTH | share::WANT_WRITE_DELEG;
+    let how = Some(CreateHow::Guarded(set_uid.encode()));
+    let create = Compound::root().open_with("owner", access, how, Claim::Null("program".into()));
+    let created = holder.run(create).await.unwrap();
+    assert_eq!(created.open().unwrap().delegation.stateid(), None);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_delegation_that_is_not_returned_is_revoked_until_it_is_freed() {
     let cluster = Cluster::of(1, 1).mds_args(&["--lease", "5"]).start();
