@@ -4,6 +4,7 @@
 
 mod address_change;
 mod data_servers;
+mod differential;
 mod exercise;
 mod failover;
 mod hung_metadata;
@@ -22,6 +23,7 @@ mod matrix;
 mod movement;
 #[path = "../root/overfill.rs"]
 mod overfill;
+mod postgresql;
 mod release;
 mod restart;
 mod rivals;

@@ -4,6 +4,7 @@
 
 mod compose;
 mod copies;
+mod differential;
 mod disks;
 mod everyday;
 mod failover;
@@ -22,6 +23,7 @@ mod packaging;
 mod partition;
 mod posix;
 mod power;
+mod programs;
 mod restarts;
 mod setup;
 mod sharing;
