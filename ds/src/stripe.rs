@@ -87,6 +87,9 @@ impl Stripe<'_> {
             // Half a copy of data that was never known to be durable: as if it had not arrived.
             return self.primary.apply(&self.component, &[REMOVE, SYNC]).await;
         }
+        if glance.is_unopened && !was_durable {
+            return Err(self.primary.give_way("cannot open a file"));
+        }
         let change = self.facts.pending.iter().rfind(empties);
         let change = change.ok_or_else(|| self.primary.give_up(&self.component, 0))?;
         let steps = [REMOVE, Action::Create(change.number), SYNC];
@@ -173,7 +176,7 @@ impl Stripe<'_> {
     /// them whole. One that no copy has stays damaged.
     async fn mend_edges(&self, range: Range<u64>) -> Result<()> {
         for block in self.component.edges(&range) {
-            if !self.component.is_checked(&block) {
+            if !self.component.is_trusted(&block) {
                 match Box::pin(self.read(block.start, 1, false)).await {
                     Ok(_) | Err(Error::Damaged) => {}
                     Err(error) => return Err(error),
@@ -263,14 +266,15 @@ impl Stripe<'_> {
         self.primary.cover(&self.component, range.clone()).await?;
         let mut mended = None;
         let found = loop {
-            let found = self.component.seek(range.start, hole).await?;
+            let found = (self.primary).after_read(self.component.seek(range.start, hole).await)?;
             // Data that the disk has dropped would pass for a hole.
             let holes = match (hole, found) {
                 (true, Some(found)) => found..found.saturating_add(1),
                 (true, None) => 0..0,
                 (false, found) => range.start..found.unwrap_or(u64::MAX).min(range.end),
             };
-            let Some(window) = self.component.false_hole(holes).await? else {
+            let window = self.component.false_hole(holes).await;
+            let Some(window) = self.primary.after_read(window)? else {
                 break found;
             };
             if mended.replace(window) == Some(window) {

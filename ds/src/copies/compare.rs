@@ -397,7 +397,7 @@ impl Copies<'_> {
             return Ok(0);
         }
         let mut data = match from {
-            Side::Here => self.component.fetch(range).await?,
+            Side::Here => (self.primary).after_read(self.component.fetch(range).await)?,
             Side::There(it) => it.fetch(self.component.key.name, range, false).await?,
         };
         if data.len() as u64 != length {
@@ -424,12 +424,7 @@ impl Copies<'_> {
 
     pub async fn sums(&self, side: &Side, offset: u64, verify: bool) -> Result<SumsReply> {
         match side {
-            Side::Here => match self.component.sums(offset, verify).await {
-                Err(Error::Disk(_)) if self.primary.has_heir() => {
-                    Err(self.primary.give_way("cannot be read"))
-                }
-                sums => sums,
-            },
+            Side::Here => (self.primary).after_read(self.component.sums(offset, verify).await),
             Side::There(it) => it.sums(self.component.key.name, offset, verify).await,
         }
     }

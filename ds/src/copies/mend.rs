@@ -48,7 +48,7 @@ impl Copies<'_> {
     /// Reads this server's copy of a locked window, and mends it from any member that can. Gives its
     /// checksums after that.
     pub async fn mend(&self, offset: u64) -> Result<(SumsReply, Findings)> {
-        let here = self.component.sums(offset, true).await?;
+        let here = self.sums(&Side::Here, offset, true).await?;
         let mut mending = Mending {
             offset,
             expected: expectations(&here).collect(),
@@ -154,7 +154,7 @@ impl Copies<'_> {
             return Ok(());
         }
         self.apply(&Side::Here, &[SYNC]).await?;
-        mending.here = self.component.sums(mending.offset, true).await?;
+        mending.here = self.sums(&Side::Here, mending.offset, true).await?;
         mending.findings.repaired = true;
         let is_mended = |(it, &sum): (&Move, &u64)| *it != Move::Back || sum != BAD;
         match moves.iter().zip(&mending.here.sums).all(is_mended) {

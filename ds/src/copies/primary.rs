@@ -139,16 +139,23 @@ impl<'a> Primary<'a> {
         })
     }
 
-    /// Whether another member could take over.
+    /// Whether another member could take over, or has.
     pub(super) fn has_heir(&self) -> bool {
-        let links = &self.group.state.lock().links;
-        links
-            .values()
-            .any(|it| it.is_required() || it.is_eligible())
+        let state = self.group.state.lock();
+        state.tenure != Some(self.tenure)
+            || (state.links.values()).any(|it| it.is_required() || it.is_eligible())
+    }
+
+    /// Passes on the outcome of a read here, but leaves a disk's failure to another copy if it can.
+    pub fn after_read<T>(&self, outcome: Result<T>) -> Result<T> {
+        match outcome {
+            Err(Error::Disk(_)) if self.has_heir() => Err(self.give_way("cannot be read")),
+            outcome => outcome,
+        }
     }
 
     /// Has the leader give this server's groups to others, since it cannot keep its copy good.
-    pub(super) fn give_way(&self, why: &str) -> Error {
+    pub fn give_way(&self, why: &str) -> Error {
         if !self.has_heir() {
             return Error::Damaged;
         }
@@ -161,8 +168,9 @@ impl<'a> Primary<'a> {
     /// member that is away may have what is missing, so that answer is then to wait.
     pub fn give_up(&self, component: &Component, offset: u64) -> Error {
         self.group.note_damage(component.key, Some(offset));
-        let links = &self.group.state.lock().links;
-        match links.values().all(|link| link.session().is_some()) {
+        let state = self.group.state.lock();
+        let is_primary = state.tenure == Some(self.tenure);
+        match is_primary && state.links.values().all(|link| link.session().is_some()) {
             true => Error::Damaged,
             false => Error::Again,
         }

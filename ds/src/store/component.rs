@@ -28,7 +28,7 @@ use super::{
     Volume,
     checked::Checked,
     header::{FIRST_VERSION, Header, Owner},
-    index::Index,
+    index::{Digest, Index},
     layout,
     ranges::{RangeGuard, RangeLocks, RangeSet},
     written::Written,
@@ -89,6 +89,8 @@ pub(super) struct State {
     /// Blocks that were found damaged, and have not been overwritten whole.
     pub bad: RangeSet,
     pub checked: Checked,
+    /// Windows whose stored checksums were looked at, and made again if need be, since the seal.
+    pub secured: RangeSet,
     /// It has taken a client's change since it was loaded or fell into doubt.
     pub is_live: bool,
     /// The header's digest does not describe the content.
@@ -121,6 +123,8 @@ pub(crate) struct Glance {
     pub is_committed: bool,
     pub is_synced: bool,
     pub incomplete: bool,
+    /// Opening its file failed, so it may not even have one.
+    pub is_unopened: bool,
 }
 
 impl Glance {
@@ -169,7 +173,7 @@ impl State {
             self.doubtful.insert(layout::blocks(range));
         }
         (self.unsealed, self.sums_replaced, self.is_live) = (true, true, false);
-        self.checked = Checked::default();
+        (self.checked, self.secured) = Default::default();
         (self.awaits_others, self.doubts) = (true, self.doubts + 1);
     }
 
@@ -192,6 +196,19 @@ impl State {
             self.doubtful.remove(range.clone());
         }
         self.dirty.remove(range);
+    }
+
+    /// The windows that a change to `range` leaves in part, and whose checksums may be lost.
+    pub fn unsecured(&self, range: &Range<u64>) -> Vec<(u64, Digest)> {
+        let ends = [range.start, range.end.saturating_sub(1).max(range.start)];
+        let mut windows = Vec::from(ends.map(|end| layout::window(end).start));
+        windows.dedup();
+        let one = |window| {
+            let digest = self.index.get(window).filter(|it| it.value != 0)?;
+            let is_replaced = range.start <= window && range.end >= window + layout::WINDOW;
+            (!is_replaced && !self.secured.contains(window)).then_some((window, digest))
+        };
+        windows.into_iter().filter_map(one).collect()
     }
 
     pub fn note_bad(&mut self, blocks: Range<u64>) {
@@ -277,6 +294,7 @@ impl Component {
             is_committed: state.is_committed,
             is_synced,
             incomplete: state.header.incomplete,
+            is_unopened: state.damaged && state.file.is_none(),
         }
     }
 
@@ -389,7 +407,7 @@ impl Component {
             let header = state.labelled_header();
             state.change_time = None;
             drop(state);
-            file.write(0, &header.encode(self.owner(), format))?;
+            self.put_header(&*file, &header)?;
             self.state.lock().header = header;
         }
         Ok(changes)
@@ -473,8 +491,7 @@ impl Component {
         let file = state.file.clone().filter(|_| !state.damaged);
         state.change_time = None;
         drop(state);
-        (file.ok_or(Error::Damaged)?)
-            .write(0, &header.encode(self.owner(), self.volume.format()))?;
+        self.put_header(&*file.ok_or(Error::Damaged)?, header)?;
         self.note_change(&mut self.state.lock());
         Ok(())
     }

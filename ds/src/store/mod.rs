@@ -12,6 +12,7 @@ mod header;
 mod index;
 pub(crate) mod layout;
 mod load;
+mod pages;
 mod ranges;
 mod read;
 mod reserve;

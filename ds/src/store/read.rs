@@ -66,8 +66,15 @@ impl Component {
     }
 
     /// Whether a read of the range would be answered without a check, if it is still in memory.
-    pub fn is_checked(&self, range: &Range<u64>) -> bool {
+    fn is_checked(&self, range: &Range<u64>) -> bool {
         self.state.lock().checked.covers(range)
+    }
+
+    /// Whether a block was checked and is still in memory, or is too new to be checked.
+    pub fn is_trusted(&self, block: &Range<u64>) -> bool {
+        let is_new = || self.state.lock().dirty.contains(block.start);
+        let is_in_memory = || self.file().is_ok_and(|file| is_cached(&*file, block));
+        self.is_checked(block) && (is_new() || is_in_memory())
     }
 
     async fn read_in(self: &Arc<Self>, range: Range<u64>) -> Result<Bytes> {

@@ -165,6 +165,7 @@ impl Component {
         if state.doubts == doubts {
             state.index.set(window.start, value, count);
             state.note_hashed(window.clone());
+            state.secured.insert(window.clone());
             state.unsealed = true;
         }
         Ok(())
@@ -248,11 +249,11 @@ impl Component {
         };
         header.root = state.index.root(&header);
         header.digest = first_digest.unwrap_or(header.root.wrapping_add(header.tail));
-        let sector = header.encode(self.owner(), format);
         // From here on, a writer waits for `header_writer` to set its mark.
-        (state.header, state.unsealed, state.change_time) = (header, false, None);
+        (state.header, state.unsealed, state.change_time) = (header.clone(), false, None);
+        state.secured = Default::default();
         drop(state);
-        self.count_fault(file.write(0, &sector).map_err(Error::from))
+        self.count_fault(self.put_header(&*file, &header).map_err(Error::from))
     }
 }
 

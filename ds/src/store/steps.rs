@@ -111,6 +111,7 @@ impl Component {
                 .header
                 .allows(&(range.start.min(state.length)..range.end))
             && (range.start <= state.length || state.length.is_multiple_of(BLOCK))
+            && state.unsecured(&range).is_empty()
     }
 
     fn prepare_sync(&self, version: Option<Version>) {
@@ -255,6 +256,7 @@ impl Component {
         if range.end > LENGTH_MAX {
             return Err(Error::TooBig);
         }
+        self.secure_tables(&range)?;
         self.check_edges(&range)?;
         let (file, old_length) = loop {
             let mut state = self.state.lock();

@@ -8,9 +8,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     component::Component,
-    header::Header,
     index::{self, Digest},
-    layout::{self, BLOCK, FIRST_DATA, LENGTH_MAX, SUM_BYTES, WINDOW},
+    layout::{self, BLOCK, LENGTH_MAX, SUM_BYTES, WINDOW},
 };
 use crate::{
     disk::{self, File},
@@ -83,30 +82,6 @@ pub(super) fn skip_empty_segments(file: &dyn File, offset: u64) -> io::Result<u6
 }
 
 impl Component {
-    /// Writes a window's table as whole pages, which replace a bad sector without reading it. The
-    /// first table shares a page with the header, so that is written too.
-    pub(super) fn replace_table(
-        &self,
-        file: &dyn File,
-        window: u64,
-        table: &[u64],
-    ) -> io::Result<()> {
-        let mut bytes = encode(table);
-        if window != 0 {
-            bytes.resize((WINDOW / BLOCK * SUM_BYTES) as usize, 0);
-            return file.write(layout::sum_place(window), &bytes);
-        }
-        let _header = self.header_writer.lock();
-        let header = self.state.lock().header.clone();
-        let sector = match header == Header::default() {
-            true => [0; layout::HEADER_BYTES],
-            false => header.encode(self.owner(), self.volume.format()),
-        };
-        bytes.splice(..0, sector);
-        bytes.resize(FIRST_DATA as usize, 0);
-        file.write(0, &bytes)
-    }
-
     /// The checksums of what whole blocks in one window hold. Holes may come as `UNKNOWN`, and what
     /// cannot be read comes as `POISONED`.
     pub(super) fn hash(&self, file: &dyn File, range: &Range<u64>) -> Result<Vec<u64>> {
@@ -371,6 +346,19 @@ impl Component {
             .into_iter()
             .flatten()
             .filter(move |it| !it.is_empty() && it.start < length)
+    }
+
+    /// Makes lost checksums again before a change to `range`, after which the data no longer could.
+    pub(super) fn secure_tables(&self, range: &Range<u64>) -> Result<()> {
+        let windows = self.state.lock().unsecured(range);
+        for (window, digest) in windows {
+            match self.sound_table(&*self.file()?, window, digest) {
+                Ok(_) | Err(Error::Damaged) => {}
+                Err(error) => return Err(error),
+            }
+            self.state.lock().secured.insert(layout::window(window));
+        }
+        Ok(())
     }
 
     /// Notes which of [`Self::edges`] are damaged. Hashing them again would make them look sound.

@@ -485,6 +485,21 @@ async fn damaged_checksums_are_made_again_from_sound_data() {
 }
 
 #[tokio::test]
+async fn a_write_beside_damaged_checksums_costs_no_other_block() {
+    for fault in [Damage::Zeros, Damage::Unreadable] {
+        let disk = MemoryDisk::default();
+        let process = Process::sealed(&disk, 64 << 10).await;
+        // These share their page with the header.
+        damage(&disk, Part::Checksums(0), fault);
+        process.run(&[write(4096, 2, 4096), SYNC]).await;
+        process.seal();
+        let process = Process::start(&disk).await;
+        assert_eq!(process.bad_blocks().await, [0; 0], "{fault:?}");
+        assert_eq!(process.read(4096).await, Some(2), "{fault:?}");
+    }
+}
+
+#[tokio::test]
 async fn a_sync_stores_the_version_and_a_blank_header_has_the_lowest() {
     let disk = MemoryDisk::default();
     let process = Process::sealed(&disk, 4096).await;

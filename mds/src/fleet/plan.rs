@@ -21,6 +21,7 @@ use super::{
 
 /// Acts on what the primary `id` has just reported.
 pub(super) fn take_reports(edit: &mut Edit, roster: &Roster, id: DsId, now: Duration) {
+    let is_faulty = roster.report(id).is_some_and(|report| report.faulty);
     for report in roster.report(id).map_or(&[][..], |report| &report.groups) {
         let has_news = !report.caught_up.is_empty() || !report.failing.is_empty();
         if !has_news && !report.yielded && !report.wants_to_write {
@@ -34,7 +35,9 @@ pub(super) fn take_reports(edit: &mut Edit, roster: &Roster, id: DsId, now: Dura
         };
         let mut next = group.clone();
         for member in next.members.iter_mut().filter(|member| member.ds != id.0) {
-            if report.failing.contains(&member.ds) {
+            // A primary whose own disk fails cannot compare, and must not blame its heir for that.
+            let is_heir = is_faulty && member.in_sync && roster.is_sound(DsId(member.ds), now);
+            if report.failing.contains(&member.ds) && !is_heir {
                 members::leave_sync(member, group.epoch, edit.format);
                 member.eligible = false;
             } else if report.caught_up.contains(&member.ds) && roster.is_sound(DsId(member.ds), now)
