@@ -44,6 +44,7 @@ pub(super) struct State {
     pub tenure: Option<Epoch>,
     /// The primary's dealings with each other member.
     pub links: BTreeMap<DsId, Link>,
+    pub sessions_opened: u64,
     /// The session that another primary has with this server, and the count of faults at its start.
     pub token: Option<(u64, u64)>,
     /// A change waits for the leader to end other members' eligibility.

@@ -217,6 +217,7 @@ impl Keeper {
         );
         let session = Arc::new(session.await?);
         let _gate = self.group.gate.write().await;
+        self.group.state.lock().sessions_opened += 1;
         let install = |link: &mut Link| link.session = Some(session.clone());
         self.with_link(install).ok_or(Error::Again)?;
         self.core.progress.send_replace(());

@@ -28,6 +28,8 @@ pub(crate) struct Primary<'a> {
     pub(super) core: &'a Core,
     pub(super) group: Arc<Group>,
     tenure: Epoch,
+    /// How many sessions the group had opened when this was made.
+    sessions_opened: u64,
 }
 
 /// Another member, with which there is a session.
@@ -56,10 +58,12 @@ impl Core {
 
 impl<'a> Primary<'a> {
     pub(super) fn of(core: &'a Core, group: Arc<Group>, tenure: Epoch) -> Self {
+        let sessions_opened = group.state.lock().sessions_opened;
         Self {
             core,
             group,
             tenure,
+            sessions_opened,
         }
     }
 
@@ -169,8 +173,10 @@ impl<'a> Primary<'a> {
     pub fn give_up(&self, component: &Component, offset: u64) -> Error {
         self.group.note_damage(component.key, Some(offset));
         let state = self.group.state.lock();
-        let is_primary = state.tenure == Some(self.tenure);
-        match is_primary && state.links.values().all(|link| link.session().is_some()) {
+        // A member that has just come back may not have been asked.
+        let is_unchanged =
+            state.tenure == Some(self.tenure) && state.sessions_opened == self.sessions_opened;
+        match is_unchanged && state.links.values().all(|link| link.session().is_some()) {
             true => Error::Damaged,
             false => Error::Again,
         }

@@ -283,6 +283,12 @@ impl Store {
     fn settle(&self, component: &Component, closes: bool) -> Result<()> {
         let (now, state) = (self.volume.seconds(), component.state.lock());
         if state.damaged || !state.wants_sealing(self.format()) && state.synced == state.changes {
+            // A sync can leave it at rest too, and a change by another program must show then.
+            let is_unwatched = state.change_time.is_none() && state.file.is_some();
+            drop(state);
+            if is_unwatched {
+                component.note_change_time();
+            }
             return Ok(());
         }
         let idle = now.saturating_sub(state.changed_at);

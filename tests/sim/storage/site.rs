@@ -39,6 +39,8 @@ const FIRST_MDS: u8 = 10;
 const FIRST_DS: u8 = 20;
 /// How long a site that is left in peace may take over anything.
 const PROGRESS_WAIT: Duration = Duration::from_secs(120);
+/// One copy can be sealed with a write that is still on its way to the slowest disk.
+const UNEQUAL_LOOKS_MAX: u32 = 30;
 const ADMIN_PATIENCE: Duration = Duration::from_secs(30);
 
 /// A file and a stripe index.
@@ -248,6 +250,7 @@ impl Site {
     /// Waits until every component is sealed and has the right number of copies, which must be equal.
     pub async fn wait_at_rest(&self) -> BTreeMap<Name, Blocks> {
         self.wait_healthy().await;
+        let mut unequal_looks = 0;
         loop {
             let mut copies = BTreeMap::<_, Vec<_>>::new();
             let mut is_sealed = true;
@@ -259,12 +262,16 @@ impl Site {
             }
             // A server that a group has left deletes its copy a moment later.
             if is_sealed && copies.values().all(|it| it.len() == self.copies) {
-                let only = |(name, mut contents): (_, Vec<_>)| {
-                    contents.dedup();
-                    assert!(contents.len() == 1, "the copies of {name:?} differ");
-                    (name, contents.remove(0))
+                copies.values_mut().for_each(Vec::dedup);
+                let Some((name, _)) = copies.iter().find(|(_, it)| it.len() > 1) else {
+                    let only = |(name, mut contents): (_, Vec<_>)| (name, contents.remove(0));
+                    return copies.into_iter().map(only).collect();
                 };
-                return copies.into_iter().map(only).collect();
+                unequal_looks += 1;
+                assert!(
+                    unequal_looks < UNEQUAL_LOOKS_MAX,
+                    "the copies of {name:?} differ"
+                );
             }
             self.world.wait(500..=500).await;
         }

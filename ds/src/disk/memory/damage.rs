@@ -130,7 +130,11 @@ impl MemoryDisk {
                 (pages.iter()).for_each(|&page| random.fill_bytes(junk.page_mut(page)));
                 content.copy(&junk, range);
             }
-            (Damage::CutShort, _) => content.set_length(range.start),
+            (Damage::CutShort, _) => {
+                let cut = content.pages.range(range.start / PAGE..);
+                inode.evicted.extend(cut.map(|(&page, _)| page));
+                content.set_length(range.start);
+            }
             (Damage::Missing, _) if is_whole => {
                 state.names.remove(&key);
                 state.durable_names.remove(&key);
