@@ -38,7 +38,7 @@ pub(crate) struct Rule {
     pub(crate) access: Access,
     squash: Squash,
     anonymous: User,
-    privileged_ports: bool,
+    pub(crate) privileged_ports: bool,
     /// Empty for any.
     flavors: Vec<Flavor>,
     transport: Transport,
@@ -120,6 +120,15 @@ impl Rule {
             Err(Error::WrongSecurity)
         } else {
             Ok(())
+        }
+    }
+
+    /// The least proof that the rule takes. AUTH_SYS counts as none.
+    pub(crate) fn least_security(&self) -> Security {
+        let weakest = self.flavors.iter().copied().min();
+        Security {
+            flavor: (weakest.filter(|flavor| flavor.is_kerberos())).unwrap_or(Flavor::None),
+            transport: self.transport,
         }
     }
 

@@ -1,6 +1,6 @@
 //! Who may do what to an object, by its mode or its ACL.
 
-use super::{Inode, mode};
+use super::{Inode, Kind, mode};
 use crate::{
     error::{Error, Result},
     store::Txn,
@@ -100,7 +100,11 @@ impl User {
 /// All that a user may do to an object.
 pub(crate) fn rights(txn: &Txn<'_>, inode: &Inode, user: &User) -> Rights {
     if !inode.is_attribute() {
-        return own_rights(inode, user);
+        let mut rights = own_rights(inode, user);
+        if !takes_attributes_from(inode, user) {
+            rights.remove(Rights::WRITE_NAMED_ATTRIBUTES);
+        }
+        return rights;
     }
     // Named attributes follow the object that they describe.
     let Ok(parent) = Inode::load(txn, inode.parent) else {
@@ -120,6 +124,24 @@ pub(crate) fn rights(txn: &Txn<'_>, inode: &Inode, user: &User) -> Rights {
     let search = u32::from(inode.is_directory() && read | write != 0);
     Rights::from_mode(read | write | search, inode.is_directory())
         | above & (Rights::EVERYONE | Rights::OWNER)
+}
+
+/// Linux's rule for `user.*` attributes, which holds for named attributes too. The mode of a link,
+/// a device or a sticky directory lets everyone in for other purposes, and so cannot guard them.
+fn takes_attributes_from(inode: &Inode, user: &User) -> bool {
+    match inode.kind() {
+        Kind::Regular | Kind::NamedAttribute | Kind::AttributeDirectory => true,
+        Kind::Directory => inode.mode & mode::STICKY == 0 || user.owns(inode),
+        _ => false,
+    }
+}
+
+/// Checks a change of an object's extended attributes.
+pub(crate) fn require_xattr_change(txn: &Txn<'_>, inode: &Inode, user: &User) -> Result<()> {
+    if !takes_attributes_from(inode, user) {
+        return Err(Error::NotOwner);
+    }
+    require(txn, inode, user, Rights::WRITE_NAMED_ATTRIBUTES)
 }
 
 fn own_rights(inode: &Inode, user: &User) -> Rights {

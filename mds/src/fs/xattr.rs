@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use weft_proto::id::FileId;
 
-use super::{Inode, Kind, Moment, Rights, User, access, directory::MAX_NAME_BYTES, mode};
+use super::{Inode, Moment, Rights, User, access, directory::MAX_NAME_BYTES};
 use crate::{
     error::{Error, Result},
     store::{Table, TableId, Txn},
@@ -53,11 +53,7 @@ pub(crate) fn set(
     now: Moment,
 ) -> Result<()> {
     let key = key(inode, name)?;
-    access::require(txn, inode, user, Rights::WRITE_NAMED_ATTRIBUTES)?;
-    // As on Linux, being able to add files to a sticky directory is not enough to label it.
-    if inode.kind() == Kind::Directory && inode.mode & mode::STICKY != 0 && !user.owns(inode) {
-        return Err(Error::NotOwner);
-    }
+    access::require_xattr_change(txn, inode, user)?;
     let old = XATTRS.get(txn, &key);
     match (expect, &old) {
         (Expect::Absent, Some(_)) => return Err(Error::Exists),

@@ -185,8 +185,10 @@ impl Call {
             preferred: MAX_IO_BYTES,
             multiple: PAGE_BYTES,
         };
+        // Without the export's security, it shows no more than a mount needs.
+        let is_shown = inode.is_directory() || self.caller.require_inside().is_ok();
         succeed(&FsInfoRes {
-            attrs: self.shown(step, inode),
+            attrs: self.shown(step, inode).filter(|_| is_shown),
             read: sizes,
             write: sizes,
             preferred_listing_bytes: PREFERRED_LISTING_BYTES,

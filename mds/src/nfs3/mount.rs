@@ -22,7 +22,8 @@ use crate::{
 };
 
 /// With paths of the greatest length, a list of this many still fits in a reply.
-const MAX_MOUNTS_LISTED: usize = 960;
+const MAX_MOUNTS_PER_HOST: usize = 960;
+const MAX_MOUNTS: usize = 16_384;
 
 /// Who has mounted what in this term. It only informs: nothing depends on it.
 #[derive(Default)]
@@ -33,7 +34,7 @@ impl Mounts {
         let Some(procedure) = Procedure::from_code(call.procedure.number) else {
             return Outcome::Refuse(Refusal::ProcedureUnavailable);
         };
-        let host = call.connection.peer().ip();
+        let host = call.connection.peer().ip().to_canonical();
         let path = Decoder::new(call.body.clone()).get::<Path>();
         let mut reply = Encoder::new();
         match (procedure, path) {
@@ -56,7 +57,7 @@ impl Mounts {
             (Procedure::Dump | Procedure::Export, _) if !service.admits(host) => {
                 false.encode(&mut reply)
             }
-            (Procedure::Dump, _) => self.dump().encode(&mut reply),
+            (Procedure::Dump, _) => self.dump(host).encode(&mut reply),
             (Procedure::Export, _) => exports(service, host).encode(&mut reply),
         }
         Outcome::Reply(reply)
@@ -64,20 +65,26 @@ impl Mounts {
 
     fn add(&self, host: IpAddr, path: Bytes) {
         let mut mounts = self.0.lock();
-        if mounts.len() < MAX_MOUNTS_LISTED {
+        if mounts.len() < MAX_MOUNTS && paths_of(&mounts, host).count() < MAX_MOUNTS_PER_HOST {
             mounts.insert((host, path));
         }
     }
 
-    fn dump(&self) -> DumpRes {
-        let listed = |(host, path): &(IpAddr, Bytes)| Mounted {
+    /// A host is shown only its own mounts.
+    fn dump(&self, host: IpAddr) -> DumpRes {
+        let listed = |path: &Bytes| Mounted {
             host: host.to_string().into(),
             path: path.clone(),
         };
         DumpRes {
-            mounts: self.0.lock().iter().map(listed).collect(),
+            mounts: paths_of(&self.0.lock(), host).map(listed).collect(),
         }
     }
+}
+
+fn paths_of(mounts: &BTreeSet<(IpAddr, Bytes)>, host: IpAddr) -> impl Iterator<Item = &Bytes> {
+    let from = mounts.range((host, Bytes::new())..);
+    from.map_while(move |(known, path)| (*known == host).then_some(path))
 }
 
 async fn mount(

@@ -74,11 +74,9 @@ impl service::Request for Compound {
 
     fn step(&mut self, step: &mut Step<'_, '_>) -> Pause {
         let pause = self.advance(step);
-        for file in step.fences() {
-            if !self.fences.contains(&file) {
-                self.fences.push(file);
-            }
-        }
+        self.fences.extend(step.fences());
+        self.fences.sort_unstable();
+        self.fences.dedup();
         // A copy of a refused change could reach a later leader, and succeed there unasked.
         let is_refused_change = self.reply.status() != Status::Ok
             && (self.slot.as_ref()).is_some_and(|slot| slot.args.cache_this);

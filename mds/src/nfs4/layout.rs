@@ -105,6 +105,7 @@ impl Compound {
         require_range(args.offset, args.length)?;
         require_range(args.offset, args.min_length)?;
         self.state_of_any_age(step, &args.stateid)?;
+        step.require_client_user(&self.caller, &inode, mode)?;
         let handle = step.service.handle(inode.id);
         let (client, file) = (self.client()?, inode.id);
         let granted = step.layout(client, self.is_remote(), inode, mode);
@@ -286,9 +287,13 @@ fn give_back(
     mut state: State,
     modes: Share,
 ) -> Outcome<Option<state::StateRef>> {
+    let is_held = |layout: &layout::Layout| layout.modes().intersects(modes);
+    let narrows = state.as_layout().is_some_and(is_held);
     let kept = layout::give_back(step.txn, &mut state, modes);
     if kept.is_none() {
         step.release(&state)?;
+    } else if narrows {
+        step.fence(state.file);
     }
     Ok(kept)
 }

@@ -47,7 +47,8 @@ fn denied(
 
 impl Compound {
     pub(super) fn lock(&mut self, step: &mut Step<'_, '_>, args: &LockArgs) -> Outcome {
-        self.inode(step)?.require_file()?;
+        let inode = self.inode(step)?;
+        inode.require_file()?;
         let range = Range::new(args.offset, args.length, args.kind.is_write())?;
         let (state, open, owner) = match &args.locker {
             Locker::New {
@@ -74,6 +75,10 @@ impl Compound {
             Share::READ
         };
         require(state.access(step.txn)?.contains(needed), Status::OpenMode)?;
+        if range.exclusive {
+            self.caller.require_writable()?;
+        }
+        step.require_user_of(&state, &self.caller, &inode, needed)?;
         match step.lock(
             &self.caller,
             (state.file, open),
@@ -90,6 +95,7 @@ impl Compound {
         let inode = self.inode(step)?;
         inode.require_file()?;
         let range = Range::new(args.offset, args.length, args.kind.is_write())?;
+        step.require_lock_tester(&self.caller, &inode)?;
         match step.test_lock(
             &self.caller,
             inode.id,

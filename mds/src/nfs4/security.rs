@@ -45,8 +45,9 @@ impl Compound {
         };
         Ok(match op.code() {
             PutFh | PutRootFh | PutPubFh | SaveFh | RestoreFh => Ok(()),
-            // A client that has lost its export can still give back what it holds.
-            Close | DelegReturn | LockU | LayoutReturn => Ok(()),
+            Close | DelegReturn | LockU | LayoutReturn => {
+                step.require_client_release(&self.caller, current.file)
+            }
             Lookup | LookupP | SecInfo | SecInfoNoName => {
                 step.approach(&mut self.caller, current.file)
             }

@@ -11,7 +11,10 @@ use super::{
     status::{Outcome, require},
 };
 use crate::{
-    fs::xattr::{self, Expect},
+    fs::{
+        access,
+        xattr::{self, Expect},
+    },
     service::Step,
 };
 
@@ -53,12 +56,7 @@ impl Compound {
         let mut inode = self.inode(step)?;
         let before = inode.change;
         let user = &self.caller.user;
-        crate::fs::access::require(
-            step.txn,
-            &inode,
-            user,
-            crate::fs::Rights::WRITE_NAMED_ATTRIBUTES,
-        )?;
+        access::require_xattr_change(step.txn, &inode, user)?;
         step.require_undelegated(&self.caller, &inode)?;
         xattr::set(step.txn, &mut inode, attribute, expect, user, step.now)?;
         Ok(ChangeInfo {

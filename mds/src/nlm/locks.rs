@@ -133,7 +133,7 @@ impl LockManager {
     pub(super) async fn test(&self, call: &Call, args: TestArgs) -> Answer {
         let lock = &args.lock;
         let tested = self.on_file(call, &lock.party, |step, caller, inode| {
-            step.require_lockable(caller, &inode)?;
+            step.require_lockable(caller, &inode, false)?;
             let asker = (caller.client.unwrap_or(STRANGER), &owner(lock)?);
             let conflict =
                 step.test_lock(caller, inode.id, asker, &range(lock, args.exclusive)?)?;
@@ -157,10 +157,9 @@ impl LockManager {
             if args.reclaim {
                 return Ok(Status::GracePeriod);
             }
-            step.require_lockable(caller, &inode)?;
-            let client =
-                step.enrol_host(host(call, &party.host), monitored.then_some(args.state))?;
-            caller.client = Some(client);
+            step.require_lockable(caller, &inode, asked.exclusive)?;
+            let state = monitored.then_some(args.state);
+            let client = step.enrol_host(caller, inode.id, host(call, &party.host), state)?;
             Ok(
                 match step.host_lock(caller, inode.id, &request(call, client, asked)?, waits)? {
                     true => Status::Granted,
@@ -175,6 +174,7 @@ impl LockManager {
     /// A request that no longer waits may have been granted. The denial makes its host unlock.
     pub(super) async fn cancel(&self, call: &Call, args: CancelArgs) -> Answer {
         let cancelled = self.on_file(call, &args.lock.party, |step, caller, inode| {
+            step.require_host_release(caller, inode.id)?;
             let request = request(call, caller.client.unwrap_or(STRANGER), &args)?;
             Ok(if request.dequeue(step.txn, inode.id) {
                 Status::Granted
@@ -188,6 +188,7 @@ impl LockManager {
     pub(super) async fn unlock(&self, call: &Call, args: UnlockArgs) -> Answer {
         let lock = &args.lock;
         let unlocked = self.on_file(call, &lock.party, |step, caller, inode| {
+            step.require_host_release(caller, inode.id)?;
             let asker = (caller.client.unwrap_or(STRANGER), &owner(lock)?);
             step.host_unlock(inode.id, asker, &range(lock, false)?)?;
             Ok(Status::Granted)
@@ -202,8 +203,10 @@ impl LockManager {
             let modes = Share::from_bits(args.access).zip(Share::from_bits(args.deny));
             let (access, deny) = modes.ok_or(Error::Invalid)?;
             if wanted {
-                step.require_lockable(caller, &inode)?;
-                caller.client = Some(step.enrol_host(host(call, &party.host), None)?);
+                step.require_lockable(caller, &inode, false)?;
+                step.enrol_host(caller, inode.id, host(call, &party.host), None)?;
+            } else {
+                step.require_host_release(caller, inode.id)?;
             }
             if caller.client.is_some() {
                 let reservation = wanted.then_some(Reservation { access, deny });

@@ -14,13 +14,13 @@ pub(crate) use callback::Dial;
 use tokio::sync::Semaphore;
 use weft_proto::{
     nfs3::nlm::{Procedure, Restart, monitor},
-    rpc::{Call, Outcome, Refusal},
+    rpc::{AuthError, Call, Outcome, Refusal},
     xdr::{Decoder, Encoder, Xdr},
 };
 
 use crate::{
     replica::Deposed,
-    service::{Host, Service},
+    service::{Caller, Host, Patience, Service},
 };
 
 /// How long a call waits for a recall. Linux resends after ten seconds.
@@ -152,9 +152,15 @@ impl LockManager {
     async fn restarted(&self, call: &Call, monitored: bool) -> Answer {
         let notice: Restart = arguments(call)?;
         let (host, state) = (host(call, &notice.host), monitored.then_some(notice.state));
-        self.service
-            .run(|step| step.host_restarted(host, state))
-            .await?;
+        let mut caller = Caller::of(call);
+        let freed = self
+            .service
+            .perform(&mut caller, Patience::of(PATIENCE), |step, caller| {
+                step.host_restarted(caller, host, state)
+            });
+        // Neither procedure has a status in which to refuse.
+        let refusal = Unanswered::Refused(Refusal::Auth(AuthError::TooWeak));
+        freed.await?.map_err(|_| refusal)?;
         Ok(Encoder::default())
     }
 }

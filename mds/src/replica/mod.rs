@@ -18,6 +18,7 @@ mod log;
 mod mark;
 mod membership;
 pub mod memory;
+mod message;
 mod overlay;
 mod peer;
 pub mod probe;

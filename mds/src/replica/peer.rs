@@ -2,8 +2,6 @@
 
 use std::{io, sync::Arc};
 
-use protobuf::Message as _;
-use raft::eraftpb::Message;
 use tonic::{Request, Response, Status, Streaming};
 use weft_proto::{
     control::v1::{
@@ -14,7 +12,7 @@ use weft_proto::{
     format::Format,
 };
 
-use super::{Replica, snapshot::Reader, storage::File};
+use super::{Replica, message, snapshot::Reader, storage::File};
 
 /// An append carries at least one whole entry, however large.
 const MESSAGE_BYTES_MAX: usize = 256 << 20;
@@ -65,7 +63,7 @@ impl Peer for Replica {
         let mut envelopes = request.into_inner();
         while let Some(mut envelope) = envelopes.message().await? {
             let postmark = self.check(envelope.postmark.take())?;
-            let message = Message::parse_from_carllerche_bytes(&envelope.message)
+            let message = message::decode(envelope.message.clone())
                 .map_err(|error| Status::invalid_argument(error.to_string()))?;
             self.tell(move |driver| driver.receive(&postmark, message, envelope))
                 .await?;

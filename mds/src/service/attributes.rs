@@ -125,6 +125,7 @@ impl Step<'_, '_> {
             return Err(Error::BadState.into());
         }
         let inode = self.inode(state.file)?;
+        self.require_user_of(state, caller, &inode, Share::WRITE)?;
         self.require_sizes(caller, [&inode], Certainty::Available)?;
         self.set_delegated_times(inode, held);
         Ok(())

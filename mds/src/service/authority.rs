@@ -80,30 +80,48 @@ impl Step<'_, '_> {
     }
 
     /// With no open of its own to show, an owner may have opened the file before a chmod.
-    fn require_user(&self, caller: &Caller, inode: &Inode, io: Share) -> Result<()> {
+    pub(super) fn require_user(&self, caller: &Caller, inode: &Inode, io: Share) -> Result<()> {
         if caller.user.uid == inode.uid {
             return Ok(());
         }
         self.require_permission(caller, inode, io)
     }
 
-    /// An open serves the user who made it. A delegation serves all whom its client has checked,
-    /// except where that is not taken on trust: under Kerberos, and for one whom a rule squashes.
-    pub(super) fn require_user_of(
+    /// A state serves the user who was checked for it. Any other user is checked now.
+    pub(crate) fn require_user_of(
         &self,
         state: &State,
         caller: &Caller,
         inode: &Inode,
         io: Share,
     ) -> Result<()> {
-        let is_served = match state.opener(self.txn) {
-            Some(uid) => uid == caller.user.uid,
-            None => !caller.is_squashed() && !caller.entry.origin.security.flavor.is_kerberos(),
-        };
-        if is_served {
+        if state.user(self.txn) == Some(caller.user.uid) {
             return Ok(());
         }
-        self.require_user(caller, inode, io)
+        self.require_client_user(caller, inode, io)
+    }
+
+    /// Checks a user for I/O that any state of its client may be used for. A client that holds a
+    /// delegation names that, and not the user's own open.
+    pub(crate) fn require_client_user(
+        &self,
+        caller: &Caller,
+        inode: &Inode,
+        io: Share,
+    ) -> Result<()> {
+        if io.contains(Share::WRITE) {
+            caller.require_writable()?;
+        }
+        let serves = |state: &State| {
+            Some(state.client) == caller.client
+                && !state.revoked
+                && state.user(self.txn) == Some(caller.user.uid)
+                && state.access(self.txn).is_ok_and(|it| it.contains(io))
+        };
+        match self.require_user(caller, inode, io) {
+            Err(_) if Holdings::load(self.txn, inode.id).iter().any(serves) => Ok(()),
+            checked => checked,
+        }
     }
 
     pub(super) fn require_permission(

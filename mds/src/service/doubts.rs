@@ -115,7 +115,7 @@ impl Step<'_, '_> {
 
     /// Makes the reply wait until the file's data servers have dropped their grants and applied
     /// its changes. Where there is nothing to tell them, settles the file at once.
-    pub(super) fn fence(&mut self, file: FileId) {
+    pub(crate) fn fence(&mut self, file: FileId) {
         let exposed = self
             .memory
             .exposures

@@ -76,10 +76,6 @@ impl Caller {
         }
     }
 
-    pub(super) fn is_squashed(&self) -> bool {
-        self.entry.unsquashed.is_some()
-    }
-
     fn host(&self) -> IpAddr {
         self.entry.origin.host
     }
@@ -138,7 +134,7 @@ impl Step<'_, '_> {
     }
 
     /// The rule for a call at a file. Of those at its several names, the most generous.
-    fn ruling(&self, origin: &Origin, file: FileId) -> Result<Option<Ruling>> {
+    pub(super) fn ruling(&self, origin: &Origin, file: FileId) -> Result<Option<Ruling>> {
         let mut exports = self.service.exports.lock();
         let homes = exports.homes(self.txn, file)?.into_iter();
         let rulings = homes.filter_map(|home| exports.ruling(home, origin.host));

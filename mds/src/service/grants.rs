@@ -170,6 +170,7 @@ impl Step<'_, '_> {
             .claimant(request, &caller, file)
             .ok_or(Status::BadStateid)?;
         self.note_contact(client, DsId(request.ds));
+        caller.client = Some(client);
         let state = if request.stateid.is_empty() {
             None
         } else {

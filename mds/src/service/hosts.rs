@@ -11,7 +11,7 @@ use weft_proto::{id::FileId, rpc::Security};
 use super::{Caller, Outcome, Service, Step, Target, Wish};
 use crate::{
     error::{Error, Result},
-    exports::Origin,
+    exports::{Access, Origin},
     fs::{Inode, User},
     state::{
         Client, ClientId, Holdings, STATES, Share, State, StateRef,
@@ -83,48 +83,81 @@ impl Step<'_, '_> {
         client::confirmed(self.txn, &host.owner()).filter(|client| client.lock_host)
     }
 
-    /// A host's record. With a new `state` the host has restarted, and its earlier locks go.
-    pub(crate) fn enrol_host(&mut self, host: Host<'_>, state: Option<u32>) -> Result<ClientId> {
-        let known = || self.find_host(host).map_or(0, |known| known.verifier);
+    /// The record of a host that is about to lock a file. With a new `state` the host has
+    /// restarted, and its earlier locks go.
+    pub(crate) fn enrol_host(
+        &mut self,
+        caller: &mut Caller,
+        file: FileId,
+        host: Host<'_>,
+        state: Option<u32>,
+    ) -> Outcome<ClientId> {
+        let known = self.find_host(host);
+        let earlier = known.as_ref().map_or(0, |known| known.verifier);
+        let verifier = state.map_or(earlier, u64::from);
+        if let Some(known) = known.filter(|_| verifier != earlier) {
+            self.require_host_restart(caller, &known)?;
+        }
         let mut client = self.introduce(Client {
             owner: host.owner(),
-            verifier: state.map_or_else(known, u64::from),
+            verifier,
             principal: PRINCIPAL.into(),
             address: host.address.to_string(),
             lock_host: true,
             ..Client::default()
         })?;
+        let stored = client.clone();
+        self.note_needs(caller, file, &mut client)?;
         if !client.confirmed {
             self.confirm(&mut client);
+        }
+        if client != stored {
             client.save(self.txn);
         }
         let lease = self.memory.leases.entry(client.id).or_default();
         (lease.renewed, lease.endless) = (self.uptime, true);
         self.keep();
+        caller.client = Some(client.id);
         Ok(client.id)
     }
 
     /// Frees what a host held before it came to `state`, or with no state all that it holds.
-    pub(crate) fn host_restarted(&mut self, host: Host<'_>, state: Option<u32>) {
+    pub(crate) fn host_restarted(
+        &mut self,
+        caller: &mut Caller,
+        host: Host<'_>,
+        state: Option<u32>,
+    ) -> Outcome<()> {
         let (prefix, owner) = (Host { name: b"", ..host }.owner(), host.owner());
-        for client in client::confirmed_under(self.txn, &prefix, MAX_HOSTS_PER_ADDRESS) {
+        let mut clients = client::confirmed_under(self.txn, &prefix, MAX_HOSTS_PER_ADDRESS);
+        clients.retain(|client| {
             let named =
                 client.owner == owner || state.is_some() && same_name(&client.owner, &owner);
-            if named && client.lock_host && state.map(u64::from) != Some(client.verifier) {
-                self.evict(client, "it has restarted");
-            }
+            named && client.lock_host && state.map(u64::from) != Some(client.verifier)
+        });
+        for client in &clients {
+            self.require_host_restart(caller, client)?;
         }
+        for client in clients {
+            self.evict(client, "it has restarted");
+        }
+        Ok(())
     }
 
-    /// With no open to show, a user may lock a file that it owns, can read or can write.
-    /// Lock managers know neither Kerberos nor TLS, so an export's demand for those is waived.
-    pub(crate) fn require_lockable(&self, caller: &mut Caller, inode: &Inode) -> Outcome<()> {
-        self.approach(caller, inode.id)?;
+    /// With no open to show, a user may lock a file for the I/O that NFSv3 would let it do.
+    pub(crate) fn require_lockable(
+        &self,
+        caller: &mut Caller,
+        inode: &Inode,
+        exclusive: bool,
+    ) -> Outcome<()> {
+        self.enter(caller, inode.id)?;
         inode.require_file()?;
-        if caller.user.owns(inode) {
-            return Ok(());
+        if exclusive {
+            caller.require_writable()?;
+            return Ok(self.require_user(caller, inode, Share::WRITE)?);
         }
-        let permitted = |io| self.require_permission(caller, inode, io);
+        let permitted = |io| self.require_user(caller, inode, io);
         Ok(permitted(Share::WRITE).or_else(|_| permitted(Share::READ))?)
     }
 
@@ -196,15 +229,29 @@ impl Step<'_, '_> {
         Ok(())
     }
 
+    /// Whether the rules, which may have changed, let a host have the lock that it waits for.
+    fn may_still_lock(&self, host: &Client, file: FileId, request: &Blocked) -> bool {
+        let origin = |address: IpAddr| Origin::new((address, 0).into(), Security::default());
+        let ruling = (host.address.parse().ok())
+            .and_then(|address| self.ruling(&origin(address), file).ok()?);
+        match ruling.map_or(Access::Denied, |it| it.rule.access) {
+            Access::Denied => false,
+            Access::ReadOnly => !request.range.exclusive,
+            Access::ReadWrite => true,
+        }
+    }
+
     /// The first waiting request that no lock is in the way of, and its host. Requests of hosts
-    /// that are gone are dropped on the way.
+    /// that are gone, or have lost their export, are dropped on the way.
     pub(crate) fn next_grantable(&mut self, file: FileId) -> Option<(Blocked, Client)> {
         let holdings = Holdings::load(self.txn, file);
         BLOCKED
             .all(self.txn, &file)
             .into_iter()
             .find_map(|(key, request)| {
-                let Ok(host) = Client::load(self.txn, request.client) else {
+                let host = Client::load(self.txn, request.client).ok();
+                let Some(host) = host.filter(|host| self.may_still_lock(host, file, &request))
+                else {
                     BLOCKED.delete(self.txn, &key);
                     return None;
                 };

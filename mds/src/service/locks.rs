@@ -6,13 +6,20 @@ use weft_proto::id::FileId;
 use super::{Caller, Outcome, Step};
 use crate::{
     error::{Error, Result},
+    fs::Inode,
     state::{
-        ClientId, Holdings, State, StateId, StateRef,
+        ClientId, Holdings, Share, State, StateId, StateRef,
         lock::{self, Conflict, Range},
     },
 };
 
 impl Step<'_, '_> {
+    /// A test shows others' locks and can recall a delegation, so it needs the use of the file.
+    pub(crate) fn require_lock_tester(&self, caller: &Caller, inode: &Inode) -> Result<()> {
+        self.require_client_user(caller, inode, Share::WRITE)
+            .or_else(|_| self.require_client_user(caller, inode, Share::READ))
+    }
+
     /// A live client's lock that is in the way of this one, if there is any.
     pub(crate) fn test_lock(
         &mut self,

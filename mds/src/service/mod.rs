@@ -33,6 +33,7 @@ mod opens;
 mod quotas;
 mod ranges;
 mod recalls;
+mod release;
 mod removals;
 mod replies;
 mod rounds;

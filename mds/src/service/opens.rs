@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use weft_proto::id::FileId;
+use weft_proto::{format::Format, id::FileId};
 
 use super::{Authority, Caller, Certainty, Outcome, Step, step::Effect};
 use crate::{
@@ -19,7 +19,7 @@ use crate::{
         client::Totals,
         delegation::Delegation,
         lock,
-        open::{self, Reservation},
+        open::{self, Open, Reservation},
     },
 };
 
@@ -126,7 +126,7 @@ impl Step<'_, '_> {
         Ok(target)
     }
 
-    /// Opens a file. Under a delegation, the client has allowed the open already and now reports it.
+    /// Opens a file. Under a delegation, the client reports an open that it has allowed already.
     pub(crate) fn open(
         &mut self,
         caller: &Caller,
@@ -153,6 +153,7 @@ impl Step<'_, '_> {
             if !state.access(self.txn)?.contains(wanted.access) {
                 return Err(Error::OpenMode.into());
             }
+            self.require_user_of(&state, caller, inode, wanted.access)?;
         } else if !is_new {
             self.admit(caller, target, &holdings, wanted)?;
         }
@@ -168,12 +169,9 @@ impl Step<'_, '_> {
         let open = if needs_no_open {
             None
         } else {
-            Some(holdings.open(
-                self.txn,
-                (client, owner, caller.user.uid),
-                wanted,
-                generation,
-            )?)
+            let earlier = holdings.open_of(client, owner).and_then(State::as_open);
+            let uid = self.user_of_open(caller, inode, earlier, wanted.access)?;
+            Some(holdings.open(self.txn, (client, owner, uid), wanted, generation)?)
         };
         let delegation = match delegation {
             Ok(held) => Ok((
@@ -185,6 +183,25 @@ impl Step<'_, '_> {
             Err(reason) => Err(reason),
         };
         Ok(Opened { open, delegation })
+    }
+
+    /// An owner's opens of a file merge into one, which serves one user unchecked. That must be a
+    /// user who was checked for all of its access.
+    fn user_of_open(
+        &self,
+        caller: &Caller,
+        inode: &Inode,
+        earlier: Option<&Open>,
+        wanted: Share,
+    ) -> Result<u32> {
+        let Some(earlier) = earlier.filter(|open| open.uid != caller.user.uid) else {
+            return Ok(caller.user.uid);
+        };
+        match self.require_permission(caller, inode, earlier.access() - wanted) {
+            Ok(()) => Ok(caller.user.uid),
+            Err(_) if earlier.access().contains(wanted) => Ok(earlier.uid),
+            Err(error) => Err(error),
+        }
     }
 
     /// Checks an open of a file that was there before, and truncates it if that is asked.
@@ -264,6 +281,7 @@ impl Step<'_, '_> {
             write,
             times: false,
             change: inode.change,
+            uid: (crate::replica::format(self.txn) >= Format::CHECKED).then_some(caller.user.uid),
         })
     }
 
@@ -299,10 +317,7 @@ impl Step<'_, '_> {
         }
         self.effects.push(Effect::Released);
         self.reap(&self.inode(state.file)?)?;
-        // Giving up a layout alone takes no right away. The sweeper settles the file in its time.
-        if state.as_layout().is_none() {
-            self.fence(state.file);
-        }
+        self.fence(state.file);
         Ok(())
     }
 

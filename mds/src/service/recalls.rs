@@ -81,6 +81,7 @@ impl Service {
                 Some(Status::NoMatchingLayout) => {
                     self.run(|step| step.discard(STATES.get(step.txn, &(file, id))))
                         .await?;
+                    self.fence(file).await?;
                 }
                 // The reply that gave the state may still be on its way, so a refusal is not final.
                 _ => {

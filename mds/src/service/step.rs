@@ -109,6 +109,8 @@ pub(crate) struct Caller {
     pub(super) learned: BTreeMap<FileId, Learned>,
     pub(super) entry: Entry,
     pub(super) has_reclaimed: bool,
+    /// For each lock host, the last state that the request is known to have the right to release.
+    pub(super) releasable: BTreeMap<ClientId, StateId>,
     pub(super) answers: BTreeMap<Question, Answer>,
 }
 
@@ -126,6 +128,7 @@ impl Caller {
         Self {
             entry: Entry::new(origin),
             has_reclaimed: false,
+            releasable: BTreeMap::new(),
             answers: BTreeMap::new(),
             user,
             client: None,

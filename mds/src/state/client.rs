@@ -67,7 +67,11 @@ pub(crate) struct Client {
     /// It locks through NLM, and its verifier is its status monitor's state number.
     #[prost(bool, tag = "20")]
     pub(crate) lock_host: bool,
-    /// It came from a port below 1024, so an ordinary user of its host is not it.
+    /// For a lock host, the strongest `Security` that any of its locks needed, as bits. Format 2.
+    #[prost(uint32, tag = "21")]
+    pub(crate) lock_security: u32,
+    /// It came from a port below 1024, so an ordinary user of its host is not it. For a lock host,
+    /// one of its locks needed such a port.
     #[prost(bool, tag = "30")]
     pub(crate) privileged_port: bool,
 }

@@ -21,6 +21,9 @@ pub(crate) struct Delegation {
     /// The file's change number when it was delegated (RFC 5661, 10.4.3).
     #[prost(uint64, tag = "3")]
     pub(crate) change: u64,
+    /// The user whose OPEN brought it. Format 2.
+    #[prost(uint32, optional, tag = "4")]
+    pub(crate) uid: Option<u32>,
 }
 
 impl Delegation {

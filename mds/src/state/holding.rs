@@ -190,11 +190,13 @@ impl State {
         }
     }
 
-    /// The user who made the open that this state is, or rests on.
-    pub(crate) fn opener(&self, txn: &Txn<'_>) -> Option<u32> {
-        match self.as_locks() {
-            Some(locks) => STATES.get(txn, &(self.file, locks.open?))?.opener(txn),
-            None => Some(self.as_open()?.uid),
+    /// The user who was checked for all that this state permits.
+    pub(crate) fn user(&self, txn: &Txn<'_>) -> Option<u32> {
+        match self.holding.as_ref()? {
+            Holding::Open(open) => Some(open.uid),
+            Holding::Locks(locks) => STATES.get(txn, &(self.file, locks.open?))?.user(txn),
+            Holding::Delegation(delegation) => delegation.uid,
+            Holding::Layout(_) => None,
         }
     }
 

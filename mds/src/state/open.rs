@@ -43,7 +43,7 @@ pub(crate) struct Open {
     /// NFSv4.0: it is of no use until OPEN_CONFIRM.
     #[prost(bool, tag = "3")]
     pub(crate) unconfirmed: bool,
-    /// The user of the latest OPEN.
+    /// The user of the latest OPEN that was checked for all of the access.
     #[prost(uint32, tag = "4")]
     pub(crate) uid: u32,
 }

@@ -72,7 +72,10 @@ impl Compound {
             Op::SetClientIdConfirm(args) => self.set_client_id_confirm(step, args),
             // Naming the client has renewed its lease.
             Op::Renew(_) => Ok(Res::Renew.into()),
-            Op::OpenConfirm(args) => self.open_confirm(step, &args.stateid),
+            Op::OpenConfirm(args) => {
+                self.enter(step, op)?;
+                self.open_confirm(step, &args.stateid)
+            }
             Op::ReleaseLockOwner(owner) => self.release_lock_owner(step, &owner.owner),
             _ => self.dispatch(step, op),
         }

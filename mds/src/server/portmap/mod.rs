@@ -125,7 +125,7 @@ fn serve_datagrams(
     address: SocketAddr,
     admit: impl Fn(DuplexStream, Endpoints) + Send + Sync + 'static,
 ) -> io::Result<()> {
-    let wanted = |program, _| DATAGRAM_PROGRAMS.iter().any(|(known, _)| *known == program);
+    let wanted = |program| DATAGRAM_PROGRAMS.iter().any(|(known, _)| *known == program);
     datagrams::serve(env, address, wanted, admit)
 }
 
@@ -143,8 +143,7 @@ fn answer(env: &Env, ip: IpAddr, portmapper: &Arc<Portmapper>) -> io::Result<()>
 
 fn answer_datagrams(env: &Env, ip: IpAddr, portmapper: &Arc<Portmapper>) -> io::Result<()> {
     let (scope, portmapper) = (env.clone(), portmapper.clone());
-    // A long reply to a short datagram would let a forger flood others.
-    let wanted = |_, procedure| procedure != portmap::DUMP;
+    let wanted = |program| program == portmap::PROGRAM;
     datagrams::serve(
         env,
         (ip, portmap::PORT).into(),

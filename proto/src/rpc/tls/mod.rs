@@ -2,21 +2,20 @@
 //!
 //! A client that asked for TLS never goes on without it.
 
+mod revocation;
 mod session;
 
 use std::{fmt, future::pending, io, sync::Arc, time::Duration};
 
+use revocation::Authorities;
 use rustls::{
     ClientConfig, DigitallySignedStruct, DistinguishedName, RootCertStore, ServerConfig,
     SignatureScheme,
     client::danger::HandshakeSignatureValid,
     crypto::CryptoProvider,
-    pki_types::{
-        CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName, UnixTime,
-        pem::PemObject,
-    },
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
     server::{
-        NoServerSessionStorage, WebPkiClientVerifier,
+        NoServerSessionStorage,
         danger::{ClientCertVerified, ClientCertVerifier},
     },
     version::TLS13,
@@ -123,8 +122,8 @@ impl ServerTls {
         client_authorities: Option<&[u8]>,
     ) -> Result<Self, TlsError> {
         let (chain, key) = identity.parse()?;
-        let clients = match client_authorities {
-            Some(pem) => client_verifier(pem)?,
+        let clients: Arc<dyn ClientCertVerifier> = match client_authorities {
+            Some(pem) => Arc::new(Authorities::parse(pem)?),
             None => Arc::new(NoAuthority),
         };
         let mut config = ServerConfig::builder_with_provider(provider())
@@ -239,16 +238,6 @@ impl ClientCertVerifier for NoAuthority {
         let algorithms = provider().signature_verification_algorithms;
         algorithms.supported_schemes()
     }
-}
-
-fn client_verifier(pem: &[u8]) -> Result<Arc<dyn ClientCertVerifier>, TlsError> {
-    let revoked: Result<Vec<_>, _> = CertificateRevocationListDer::pem_slice_iter(pem).collect();
-    WebPkiClientVerifier::builder_with_provider(roots(pem)?.into(), provider())
-        .with_crls(revoked.map_err(|_| bad_authority("a revocation list is not valid PEM"))?)
-        .allow_unknown_revocation_status()
-        .allow_unauthenticated()
-        .build()
-        .map_err(bad_authority)
 }
 
 /// The record by which a server agrees to TLS (section 4.1).
