@@ -35,6 +35,53 @@ async fn a_state_without_its_layout_is_refused() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_returned_layout_ends_what_the_data_server_was_granted() {
+    let cluster = Cluster::of(1, 1).start();
+    let mds = session(&cluster).await;
+    // With no scope, it is the file's.
+    for (name, scope, mode) in [
+        ("one file", None, iomode::ANY),
+        ("one mode", None, iomode::RW),
+        ("a file system", Some(ReturnScope::Fsid), iomode::ANY),
+        ("all", Some(ReturnScope::All), iomode::ANY),
+    ] {
+        let file = Direct::open(&mds, name, share::BOTH).await;
+        let reading = Compound::at(&file.fh).layout_get(file.open, iomode::READ);
+        let stateid = mds
+            .run(reading)
+            .await
+            .unwrap()
+            .layout_get()
+            .unwrap()
+            .stateid;
+        assert_eq!(file.write(file.open, "kept").await, Status::Ok);
+        let give_back = Op::LayoutReturn(LayoutReturnArgs {
+            reclaim: false,
+            layout_type: LAYOUT_FILES,
+            iomode: mode,
+            scope: scope.unwrap_or(ReturnScope::File {
+                offset: 0,
+                length: u64::MAX,
+                stateid,
+                body: Default::default(),
+            }),
+        });
+        mds.run(Compound::at(&file.fh).op(give_back)).await.unwrap();
+        assert_eq!(
+            file.write(file.open, "late").await,
+            Status::PnfsNoLayout,
+            "{name}"
+        );
+        assert_eq!(
+            file.read(file.open).await == Status::Ok,
+            mode == iomode::RW,
+            "{name}"
+        );
+        assert_eq!(file.content(&mds).await, "kept");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_stateid_is_good_with_the_seqid_that_open_gave() {
     let cluster = Cluster::of(1, 1).start();
     let mds = session(&cluster).await;

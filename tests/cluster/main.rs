@@ -6,6 +6,7 @@ mod command;
 mod copies;
 mod damage;
 mod fencing;
+mod guards;
 mod lanes;
 mod legacy;
 mod many_files;

@@ -7,7 +7,7 @@ use rcgen::{
     IsCa, KeyIdMethod, KeyPair, RevokedCertParams, date_time_ymd,
 };
 use tokio::time::timeout;
-use weft_client::{Compound, Options, Session};
+use weft_client::{Compound, Link, Options, Session};
 use weft_harness::{Cluster, Node, Outcome, noise, run, wait_until};
 use weft_proto::{
     env::System,
@@ -16,8 +16,12 @@ use weft_proto::{
 };
 
 use crate::{
+    guards::{
+        line::{Line, Locker},
+        releases::try_to_free,
+    },
     lanes,
-    nfs::{Direct, MIB, session_with, status},
+    nfs::{Direct, MIB, addresses, session_with, status},
 };
 
 const RELOADED: &str = "reloaded the TLS certificates";
@@ -56,7 +60,7 @@ impl Authority {
         self.issue("ds", &cluster.ds);
     }
 
-    /// Its own certificate, and a list that revokes another.
+    /// A list that revokes one certificate.
     fn revoking(&self, name: &str) -> String {
         let list = CertificateRevocationListParams {
             this_update: date_time_ymd(2020, 1, 1),
@@ -71,7 +75,7 @@ impl Authority {
             }],
             key_identifier_method: KeyIdMethod::Sha256,
         };
-        self.issuer.pem() + &list.signed_by(&self.issuer).unwrap().pem().unwrap()
+        list.signed_by(&self.issuer).unwrap().pem().unwrap()
     }
 }
 
@@ -212,7 +216,10 @@ async fn both_kinds_of_server_check_client_certificates_and_drop_a_revoked_one()
     for session in [&mds, &file.ds, &desktop] {
         connections.push(session.link().connection().await.unwrap());
     }
-    fs::write(cluster.local("clients.crt"), clients.revoking("laptop")).unwrap();
+    // Each list is appended, as the manual says, and the laptop's is neither first nor last.
+    let lists = ["tablet", "laptop", "phone"].map(|name| clients.revoking(name));
+    let all = clients.issuer.pem() + &lists.concat();
+    fs::write(cluster.local("clients.crt"), &all).unwrap();
     for revoked in &connections[..2] {
         let closed = timeout(Duration::from_secs(120), revoked.closed());
         closed.await.expect("a revoked client stays connected");
@@ -221,6 +228,43 @@ async fn both_kinds_of_server_check_client_certificates_and_drop_a_revoked_one()
     assert!(file.ds.link().connection().await.is_err());
     desktop.run(Compound::root().get_fh()).await.unwrap();
     assert!(!connections[2].is_closed());
+    for name in ["tablet", "phone"] {
+        clients.issue(name, &[]);
+        ls(&showing(name)).fails_with(&["no TLS with", "CertificateRevoked"]);
+    }
+    let glued = all.trim_end().to_owned() + &clients.revoking("desktop");
+    fs::write(cluster.local("clients.crt"), glued).unwrap();
+    wait_logged(&cluster, "does not begin on a line of its own", 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lock_that_needed_tls_is_neither_taken_nor_freed_without() {
+    use weft_proto::nfs3::nlm::Procedure::{Lock, Test};
+    let mut cluster = Cluster::of(1, 1).build();
+    start(&mut cluster);
+    require(&cluster, "/private", "tls");
+    let session = session_with(&cluster, under_tls(&cluster, None)).await;
+    let mut lockers = Vec::new();
+    for at in [Compound::root().lookup("private"), Compound::root()] {
+        let made = session
+            .run(at.open("owner", "file", share::READ).get_fh())
+            .await;
+        lockers.push(Locker::new("host", made.unwrap().get_fh().unwrap()));
+    }
+    let [plain, secure] = [Options::default(), under_tls(&cluster, None)].map(|options| Line {
+        user: options.credential.clone(),
+        link: Link::new(&System::env(None), &addresses(&cluster), options).into(),
+    });
+    let lock = lockers[0].lock(true, false);
+    assert_eq!(plain.nlm(Lock, lock.clone()).await, Status::Access);
+    assert_eq!(secure.nlm(Lock, lock).await, Status::Ok);
+    let tried = try_to_free(&plain, &lockers[0], &lockers[1]).await;
+    assert_eq!(tried, [Status::Access; 6]);
+    let file = session.run(Compound::root().lookup("private").lookup("file").get_fh());
+    let test = Locker::new("rival", file.await.unwrap().get_fh().unwrap()).test();
+    assert_eq!(secure.nlm(Test, test.clone()).await, Status::Denied);
+    try_to_free(&secure, &lockers[0], &lockers[1]).await;
+    assert_eq!(secure.nlm(Test, test).await, Status::Ok);
 }
 
 #[tokio::test(flavor = "multi_thread")]

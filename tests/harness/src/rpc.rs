@@ -111,9 +111,14 @@ impl Lockd {
             crate::network::is_isolated(),
             "port 111 is the test's own only inside `isolated`"
         );
-        let listener = TcpListener::bind((ip, portmap::PORT)).unwrap();
+        Self::claim(ip).unwrap()
+    }
+
+    /// Gives nothing if port 111 of the address is taken, or needs root.
+    pub fn claim(ip: IpAddr) -> Option<Self> {
+        let listener = TcpListener::bind((ip, portmap::PORT)).ok()?;
         listener.set_nonblocking(true).unwrap();
-        Self(listener)
+        Some(Self(listener))
     }
 
     /// Waits for a call to the lock manager, and answers it. Gives its source and its arguments.
