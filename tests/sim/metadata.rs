@@ -54,14 +54,19 @@ struct State {
 
 impl Mds {
     pub fn new(world: &Arc<World>, number: u8) -> Arc<Self> {
+        let limits = if world.one_in(4) {
+            Limits::default()
+        } else {
+            TINY
+        };
+        Self::with_limits(world, number, limits)
+    }
+
+    pub fn with_limits(world: &Arc<World>, number: u8, limits: Limits) -> Arc<Self> {
         Arc::new(Self {
             world: world.clone(),
             number,
-            limits: if world.one_in(4) {
-                Limits::default()
-            } else {
-                TINY
-            },
+            limits,
             state: Mutex::default(),
         })
     }

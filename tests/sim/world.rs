@@ -19,6 +19,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use rand::{Rng, RngCore, SeedableRng, rngs::SmallRng};
 use tokio::{
+    runtime::Runtime,
     sync::oneshot,
     time::{Instant, sleep},
 };
@@ -70,6 +71,64 @@ impl Wake for Alarm {
     }
 }
 
+/// A world with its clock, in which stories are told one after another. Between them no time passes.
+pub struct Simulation {
+    pub world: Arc<World>,
+    /// Of the machine on which the stories run.
+    pub env: Env,
+    runtime: Runtime,
+}
+
+impl Simulation {
+    pub fn new(seed: u64) -> Self {
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        let runtime = runtime.enable_time().start_paused(true).build().unwrap();
+        let _clock = runtime.enter();
+        let world = Arc::new(World {
+            start: Instant::now(),
+            random: Mutex::new(SmallRng::seed_from_u64(seed)),
+            tasks: Mutex::default(),
+            trace: Mutex::default(),
+            network: Network::default(),
+        });
+        Self {
+            env: world.boot(1).env(),
+            world,
+            runtime,
+        }
+    }
+
+    /// Runs every task until `story` has ended.
+    pub fn tell<T, F>(&self, story: impl FnOnce() -> F) -> T
+    where
+        T: Send + 'static,
+        F: Future<Output = T> + Send + 'static,
+    {
+        self.runtime.block_on(tokio::task::unconstrained(async {
+            let (story, (end, mut result)) = (story(), oneshot::channel());
+            self.env.spawn(async move { drop(end.send(story.await)) });
+            let result = poll_fn(|context| {
+                self.world.tasks.lock().scheduler = Some(context.waker().clone());
+                let mut steps = 0;
+                while self.world.step() {
+                    steps += 1;
+                    assert!(steps < STEPS_PER_INSTANT_MAX, "the tasks never wait");
+                }
+                result.try_recv().map_or(Poll::Pending, Poll::Ready)
+            });
+            result.await
+        }))
+    }
+
+    /// Ends every task. Gives a digest of all that happened.
+    pub fn end(self) -> u64 {
+        let _clock = self.runtime.enter();
+        self.world.drop_tasks(|_| true);
+        self.world.network.clear();
+        self.world.trace.lock().finish()
+    }
+}
+
 impl World {
     /// Runs `story` in a world of its own. Gives its result, and a digest of all that happened.
     pub fn run<T, F>(seed: u64, story: impl FnOnce(Arc<Self>, Env) -> F) -> (T, u64)
@@ -77,34 +136,9 @@ impl World {
         T: Send + 'static,
         F: Future<Output = T> + Send + 'static,
     {
-        let mut runtime = tokio::runtime::Builder::new_current_thread();
-        let runtime = runtime.enable_time().start_paused(true).build().unwrap();
-        runtime.block_on(tokio::task::unconstrained(async {
-            let world = Arc::new(Self {
-                start: Instant::now(),
-                random: Mutex::new(SmallRng::seed_from_u64(seed)),
-                tasks: Mutex::default(),
-                trace: Mutex::default(),
-                network: Network::default(),
-            });
-            let env = world.boot(1).env();
-            let (story, (end, mut result)) =
-                (story(world.clone(), env.clone()), oneshot::channel());
-            env.spawn(async move { drop(end.send(story.await)) });
-            let result = poll_fn(|context| {
-                world.tasks.lock().scheduler = Some(context.waker().clone());
-                let mut steps = 0;
-                while world.step() {
-                    steps += 1;
-                    assert!(steps < STEPS_PER_INSTANT_MAX, "the tasks never wait");
-                }
-                result.try_recv().map_or(Poll::Pending, Poll::Ready)
-            });
-            let result = result.await;
-            world.drop_tasks(|_| true);
-            world.network.clear();
-            (result, world.trace.lock().finish())
-        }))
+        let simulation = Simulation::new(seed);
+        let result = simulation.tell(|| story(simulation.world.clone(), simulation.env.clone()));
+        (result, simulation.end())
     }
 
     /// Starts a machine, or starts it again, at 192.0.2.`number`.

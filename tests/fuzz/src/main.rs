@@ -1,5 +1,6 @@
 //! The fuzz target that `FUZZ_TARGET` names, under libFuzzer. Its seeds are first written to the
-//! directory that `FUZZ_SEEDS` names, if any.
+//! directory that `FUZZ_SEEDS` names, if any. With `FUZZ_BATCH`, `server` keeps its servers from
+//! one input to the next, and writes what they have taken to that file.
 #![no_main]
 
 #[allow(dead_code, reason = "the simulation's faults are not used here")]
@@ -10,12 +11,23 @@ mod sim {
     pub mod network;
     pub mod world;
 }
+mod batch;
 mod targets;
 
 use std::{env, fs, path::Path, sync::LazyLock};
 
+use batch::Batch;
+use parking_lot::Mutex;
 use sim::{data, metadata, network, world};
 use targets::{TARGETS, Target};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+static BATCH: LazyLock<Option<Mutex<Batch>>> = LazyLock::new(|| {
+    let path = env::var_os("FUZZ_BATCH").filter(|_| TARGET.name == "server")?;
+    Some(Mutex::new(Batch::start(path.into())))
+});
 
 static TARGET: LazyLock<&Target> = LazyLock::new(|| {
     let name = env::var("FUZZ_TARGET").unwrap_or_default();
@@ -32,5 +44,8 @@ fn write_seeds() {
 }
 
 libfuzzer_sys::fuzz_target!(init: write_seeds(), |input: &[u8]| {
-    (TARGET.run)(input);
+    match &*BATCH {
+        Some(batch) => batch.lock().feed(input),
+        None => _ = (TARGET.run)(input),
+    }
 });

@@ -4,7 +4,7 @@ mod nfs3;
 mod nfs4;
 mod rpc;
 mod scripts;
-mod server;
+pub mod server;
 mod stored;
 
 use std::fmt::Debug;

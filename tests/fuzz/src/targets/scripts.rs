@@ -43,6 +43,11 @@ fn fh(index: u8) -> Fh {
     Fh(placeholder.to_vec().into())
 }
 
+fn home() -> Compound {
+    let placeholder = Known::Home.placeholder::<HANDLE_BYTES>(0);
+    Compound::at(&Fh(placeholder.to_vec().into()))
+}
+
 fn at(index: u8) -> Compound {
     Compound::at(&fh(index))
 }
@@ -66,7 +71,7 @@ fn owner(name: &'static str) -> StateOwner {
 }
 
 fn create(name: &str) -> Vec<u8> {
-    mds(Compound::root().open("owner", name, share::BOTH).get_fh())
+    mds(home().open("owner", name, share::BOTH).get_fh())
 }
 
 fn lock(open_seqid: u32, open_stateid: Stateid) -> Op {
@@ -103,7 +108,7 @@ fn names() -> Vec<Vec<u8>> {
         attrs: Bitmap::of(&[attr::TYPE, attr::SIZE, attr::FILEHANDLE, attr::OWNER]),
     };
     let link = CreateKind::Symlink("target".into());
-    let directory = Compound::root().create("dir", CreateKind::Directory, 0o777);
+    let directory = home().create("dir", CreateKind::Directory, 0o777);
     vec![
         mds(directory.get_fh()),
         mds(at(0).create("link", link, 0o777).op(Op::ReadLink)),
@@ -114,6 +119,7 @@ fn names() -> Vec<Vec<u8>> {
         mds(at(0).op(Op::SecInfo("fifo".into()))),
         mds(at(0).op(Op::SecInfoNoName(secinfo_style::PARENT))),
         mds(at(0).remove("link").lookup("fifo")),
+        mds(Compound::root().op(Op::Access(0x3f))),
     ]
 }
 
@@ -195,7 +201,7 @@ fn data() -> Vec<Vec<u8>> {
         mds(at(0).op(Op::Allocate(range)).op(Op::Seek(seek))),
         mds(at(0).op(Op::Deallocate(range)).op(Op::ReadPlus(read))),
         mds(at(0).save_fh().put_fh(&fh(1)).op(Op::Copy(copy))),
-        mds(Compound::root().remove("copy")),
+        mds(home().remove("copy")),
         mds(at(1).read(state(1), 0, 100).close(state(1))),
     ]
 }
@@ -243,7 +249,7 @@ fn delegations() -> Vec<Vec<u8>> {
         verifier: [1; 8],
         attrs: Fattr::default(),
     });
-    let open = Compound::root().open_with("owner", access, how, Claim::Null("file".into()));
+    let open = home().open_with("owner", access, how, Claim::Null("file".into()));
     let look = at(0).get_attr(&[attr::MODE]);
     vec![
         mds(open.get_fh()),
@@ -256,7 +262,7 @@ fn delegations() -> Vec<Vec<u8>> {
 fn client_owner() -> ClientOwner {
     ClientOwner {
         verifier: [1; 8],
-        id: "client".into(),
+        id: Known::Unique.placeholder::<8>(0).to_vec().into(),
     }
 }
 
@@ -334,7 +340,7 @@ fn version_4_0() -> Vec<Vec<u8>> {
             client: client_id(),
             verifier: Known::Confirmation.placeholder(0),
         }))),
-        bare(Compound::root().op(open).get_fh()),
+        bare(home().op(open).get_fh()),
         bare(at(0).op(Op::OpenConfirm(OpenConfirmArgs { stateid, seqid }))),
         bare(at(0).op(lock(2, version(2, 0)))),
         bare(at(0).write(version(1, 1), 10, Stable::FileSync, DATA)),
@@ -369,7 +375,7 @@ fn version_3() -> Vec<Vec<u8>> {
     let path = mount::Path { path: "/".into() }.to_bytes();
     vec![
         step(Step::Mount, mount::Procedure::Mount.into(), 0, &path),
-        mds(Compound::root().get_fh()),
+        mds(home().get_fh()),
         v3(Args::Create(CreateArgs {
             place: place("file"),
             how: CreateHow::Guarded(attrs.clone()),

@@ -3,17 +3,20 @@
 //! An input is steps between separators. Each is a [`Step`], a procedure number, a byte that picks
 //! the client and the user, a spare byte, and the arguments. No fuzzer could guess a file handle or
 //! a stateid, so a [`Known`] placeholder stands for one that an earlier reply gave.
+//!
+//! Starting the servers costs far more than an input does, so a [`Site`] takes a batch of inputs,
+//! each in a directory of its own. A batch is itself an input, and replays exactly.
 
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use tokio::time::{sleep, timeout};
 use weft_client::{Compound, Error, Options, Session};
-use weft_mds::sim::Seeds;
+use weft_mds::sim::{Limits, Seeds};
 use weft_proto::{
     env::Env,
     nfs3::{self, mount, nlm},
-    nfs4::{self, Op, Request, Res, Response, Status},
+    nfs4::{self, CreateKind, Op, Request, Res, Response, Status},
     rpc::{CallError, Credential, Procedure},
 };
 
@@ -21,15 +24,25 @@ use super::split;
 use crate::{
     data::Ds,
     metadata::{Mds, grpc_address},
-    world::World,
+    world::{Simulation, World},
 };
 
 pub const SEPARATOR: &[u8] = b"STEP";
+pub const NEXT_INPUT: &[u8] = b"NEXT";
 const STEPS_MAX: usize = 48;
 /// In simulated time. A server that has not answered by then never will.
 const PATIENCE: Duration = Duration::from_secs(3600);
 const MDS: &str = "192.0.2.10:2049";
 const DS: &str = "192.0.2.20:2050";
+
+/// A small log and frequent flushes keep a restart cheap, late in a batch too.
+fn limits() -> Limits {
+    Limits {
+        segment: 64 << 10,
+        flush: 256 << 10,
+        ..Limits::default()
+    }
+}
 
 #[derive(Clone, Copy)]
 pub enum Step {
@@ -68,6 +81,10 @@ pub enum Known {
     Device,
     /// The verifier that confirms an NFSv4.0 client.
     Confirmation,
+    /// The handle of the directory that was made for this input.
+    Home,
+    /// Eight bytes that no other input of the batch is given.
+    Unique,
 }
 
 impl Known {
@@ -82,7 +99,7 @@ impl Known {
 }
 
 #[derive(Default)]
-struct Memory([Vec<Vec<u8>>; 6]);
+struct Memory([Vec<Vec<u8>>; 8]);
 
 impl Memory {
     fn note(&mut self, kind: Known, value: &[u8]) {
@@ -131,53 +148,118 @@ impl Memory {
     }
 }
 
+/// The servers, and the clients that outlast an input.
 struct Run {
     env: Env,
     mds: Arc<Mds>,
+    ds: Arc<Ds>,
     /// Each of two clients' sessions with the metadata server and the data server, once made.
     sessions: [[Option<Session>; 2]; 2],
+    /// Whether each client may have yet to notice a restart.
+    is_behind: [bool; 2],
     memory: Memory,
+    inputs: u64,
 }
 
-/// Every call must get a reply that can be decoded, and afterwards a new client must be served.
-pub fn run(input: &[u8]) -> bool {
-    let steps = split(input, SEPARATOR).into_iter().take(STEPS_MAX);
-    let steps: Vec<Vec<u8>> = steps.map(Vec::from).collect();
-    let story = |world, env| async { timeout(PATIENCE, tell(world, env, steps)).await };
-    World::run(0, story).0.expect("the servers never answered")
-}
-
-async fn tell(world: Arc<World>, env: Env, steps: Vec<Vec<u8>>) -> bool {
-    let mds = Mds::new(&world, 10);
-    mds.install(Seeds::default());
-    while !mds.is_leader() {
-        sleep(Duration::from_millis(10)).await;
-    }
-    let ds = Ds::new(&world, 20, vec![grpc_address(10)]);
-    ds.start();
-    sleep(Duration::from_millis(200)).await;
-    let mut run = Run {
-        env,
-        mds,
-        sessions: Default::default(),
-        memory: Memory::default(),
-    };
-    let mut all_succeed = true;
-    for step in &steps {
-        let succeeded = run.take(step).await;
-        tracing::debug!(succeeded, "took the step {:?}", step.first_chunk::<2>());
-        all_succeed &= succeeded;
-    }
-    let newcomer = run.connect().await;
-    let listing = Compound::root().get_attr(&[nfs4::attr::SIZE]);
-    newcomer.run(listing).await.unwrap();
-    // The servers and the world refer to each other.
-    run.mds.kill();
-    ds.kill();
+/// Runs a batch on new servers.
+pub fn run(batch: &[u8]) -> bool {
+    let mut site = Site::start();
+    let all_succeed = site.feed(batch);
+    site.end();
     all_succeed
 }
 
+pub struct Site {
+    simulation: Simulation,
+    /// Absent while a story has it.
+    run: Option<Run>,
+}
+
+fn tell<T: Send + 'static>(
+    simulation: &Simulation,
+    story: impl Future<Output = T> + Send + 'static,
+) -> T {
+    let told = simulation.tell(|| timeout(PATIENCE, story));
+    told.expect("the servers never answered")
+}
+
+impl Site {
+    pub fn start() -> Self {
+        let simulation = Simulation::new(0);
+        let start = Run::start(simulation.world.clone(), simulation.env.clone());
+        Self {
+            run: Some(tell(&simulation, start)),
+            simulation,
+        }
+    }
+
+    /// Every call must get a reply that can be decoded. Says whether all succeeded.
+    pub fn feed(&mut self, batch: &[u8]) -> bool {
+        let mut all_succeed = true;
+        for input in split(batch, NEXT_INPUT) {
+            let (mut run, input) = (self.run.take().unwrap(), input.to_vec());
+            let story = async move { (run.take_all(&input).await, run) };
+            let (succeeded, run) = tell(&self.simulation, story);
+            self.run = Some(run);
+            all_succeed &= succeeded;
+        }
+        all_succeed
+    }
+
+    /// A new client must still be served.
+    pub fn end(self) {
+        let run = self.run.unwrap();
+        tell(&self.simulation, async move {
+            let listing = Compound::root().get_attr(&[nfs4::attr::SIZE]);
+            run.connect().await.run(listing).await.unwrap();
+            // The servers and the world refer to each other.
+            run.mds.kill();
+            run.ds.kill();
+        });
+        self.simulation.end();
+    }
+}
+
 impl Run {
+    async fn start(world: Arc<World>, env: Env) -> Self {
+        let mds = Mds::with_limits(&world, 10, limits());
+        mds.install(Seeds::default());
+        while !mds.is_leader() {
+            sleep(Duration::from_millis(10)).await;
+        }
+        let ds = Ds::new(&world, 20, vec![grpc_address(10)]);
+        ds.start();
+        sleep(Duration::from_millis(200)).await;
+        Self {
+            env,
+            mds,
+            ds,
+            sessions: Default::default(),
+            is_behind: [false; 2],
+            memory: Memory::default(),
+            inputs: 0,
+        }
+    }
+
+    async fn take_all(&mut self, input: &[u8]) -> bool {
+        self.inputs += 1;
+        self.memory = Memory::default();
+        self.memory.note(Known::Unique, &self.inputs.to_be_bytes());
+        let name = format!("home of input {}", self.inputs);
+        let make = Compound::root().create(name, CreateKind::Directory, 0o777);
+        let made = self.session(0, false).await.send(make.get_fh()).await;
+        if let Ok(home) = made.unwrap().get_fh() {
+            self.memory.note(Known::Home, home);
+        }
+        let mut all_succeed = true;
+        for step in split(input, SEPARATOR).into_iter().take(STEPS_MAX) {
+            let succeeded = self.take(step).await;
+            tracing::debug!(succeeded, "took the step {:?}", step.first_chunk::<2>());
+            all_succeed &= succeeded;
+        }
+        all_succeed
+    }
+
     async fn connect(&self) -> Session {
         let options = Options {
             minor_version: 2,
@@ -216,7 +298,8 @@ impl Run {
         let step = Step::ALL[usize::from(kind) % Step::ALL.len()];
         let user = Credential::sys(u32::from(who >> 1 & 3), u32::from(who >> 3 & 3));
         let at_data_server = matches!(step, Step::AtDataServer);
-        let session = self.session(usize::from(who & 1), at_data_server).await;
+        let client = usize::from(who & 1);
+        let session = self.session(client, at_data_server).await;
         let arguments = self.memory.fill_in(arguments);
         let (program, version, number) = match step {
             Step::InSession | Step::AtDataServer => {
@@ -225,6 +308,7 @@ impl Run {
             Step::Restart => {
                 self.mds.kill();
                 self.mds.start();
+                self.is_behind = [true; 2];
                 return true;
             }
             Step::Bare => (nfs4::PROGRAM, nfs4::VERSION, nfs4::COMPOUND),
@@ -237,8 +321,10 @@ impl Run {
             version,
             number,
         };
-        // This waits for a server that has restarted.
-        session.link().send([]).await.unwrap();
+        if std::mem::take(&mut self.is_behind[client]) {
+            // This waits for the server to come back.
+            session.link().send([]).await.unwrap();
+        }
         let connection = session.link().connection().await.unwrap();
         let call = connection.call(procedure, &user, arguments.into());
         let reply = match step {
