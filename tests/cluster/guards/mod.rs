@@ -8,10 +8,8 @@ pub mod releases;
 mod table;
 mod users;
 
-use std::net::{IpAddr, TcpListener};
-
-use weft_harness::{Cluster, Source};
-use weft_proto::{nfs3::portmap, rpc::Credential};
+use weft_harness::{Cluster, Source, isolated_on_loopback};
+use weft_proto::rpc::Credential;
 
 const ALICE: u32 = 1000;
 const BOB: u32 = 1001;
@@ -29,12 +27,18 @@ fn export(cluster: &Cluster, words: &str) {
     cluster.weft(&words.collect::<Vec<_>>()).ok();
 }
 
-/// Whether this process can have ports below 1024 at an address, port 111 among them. The cases
-/// that need them are left out if not.
-fn has_low_ports(ip: IpAddr) -> bool {
-    let bound = TcpListener::bind((ip, portmap::PORT));
-    if let Err(error) = &bound {
-        eprintln!("skipping the cases that need port 111 or another below 1024: {error}");
+/// Runs a test. As root that is in a network of its own, where it may have port 111 and the others
+/// below 1024. It must be all that the test does.
+fn run(test: impl Future<Output = ()>) {
+    let run = || tokio::runtime::Runtime::new().unwrap().block_on(test);
+    if has_low_ports() {
+        isolated_on_loopback(run);
+    } else {
+        eprintln!("skipping the cases that need a port below 1024, and so root");
+        run();
     }
-    bound.is_ok()
+}
+
+fn has_low_ports() -> bool {
+    rustix::process::geteuid().is_root()
 }

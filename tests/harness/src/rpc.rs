@@ -111,14 +111,9 @@ impl Lockd {
             crate::network::is_isolated(),
             "port 111 is the test's own only inside `isolated`"
         );
-        Self::claim(ip).unwrap()
-    }
-
-    /// Gives nothing if port 111 of the address is taken, or needs root.
-    pub fn claim(ip: IpAddr) -> Option<Self> {
-        let listener = TcpListener::bind((ip, portmap::PORT)).ok()?;
+        let listener = TcpListener::bind((ip, portmap::PORT)).unwrap();
         listener.set_nonblocking(true).unwrap();
-        Some(Self(listener))
+        Self(listener)
     }
 
     /// Waits for a call to the lock manager, and answers it. Gives its source and its arguments.

@@ -12,7 +12,7 @@ mod nlm;
 mod portmap;
 mod sessions;
 
-use std::{fmt::Debug, net::SocketAddr};
+use std::{cell::RefCell, fmt::Debug, net::SocketAddr};
 
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use weft_client::{Compound, Session};
@@ -23,7 +23,12 @@ use weft_proto::{
 };
 
 use self::Barrier::*;
-use super::{ADMIN, ALICE, BOB, export, has_low_ports, holder::Holder, line::Line, user};
+use super::{
+    ADMIN, ALICE, BOB, export, has_low_ports,
+    holder::{Holder, Way},
+    line::Line,
+    run, user,
+};
 
 /// What may stand between a caller and a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -155,12 +160,16 @@ struct Trial {
     name: String,
     owner: Credential,
     caller: Credential,
+    /// A session with a data server ends with its client's session with the metadata server.
+    clients: RefCell<Vec<Way>>,
 }
 
 impl Trial {
     async fn holder(&self, minor_version: u32) -> Holder {
         let export = Compound::root().lookup(&self.name);
-        Holder::new((self.source, self.mds), minor_version, &self.owner, export).await
+        let holder = Holder::new((self.source, self.mds), minor_version, &self.owner, export).await;
+        self.clients.borrow_mut().push(holder.way.clone());
+        holder
     }
 
     fn line(&self) -> Line {
@@ -168,7 +177,7 @@ impl Trial {
     }
 }
 
-async fn cases(trial: &Trial, has_portmapper: bool) -> Vec<(String, Case)> {
+async fn cases(trial: &Trial) -> Vec<(String, Case)> {
     let mut all = Vec::new();
     let mut add = |protocol: &str, cases: Vec<Case>| {
         all.extend(cases.into_iter().map(|case| (protocol.to_owned(), case)));
@@ -185,16 +194,16 @@ async fn cases(trial: &Trial, has_portmapper: bool) -> Vec<(String, Case)> {
     add("NFSv3", nfs3::cases(trial, &holder).await);
     add("MOUNT", nfs3::mount_cases(trial, &holder).await);
     add("NLM", nlm::cases(trial, &holder).await);
-    if has_portmapper {
+    if has_low_ports() {
         add("the portmapper", portmap::cases(trial));
     }
     all
 }
 
 /// Gives the cases that ended wrongly.
-async fn try_column(cluster: &Cluster, column: &Column, has_portmapper: bool) -> Vec<String> {
+async fn try_column(cluster: &Cluster, column: &Column) -> Vec<String> {
     let host = Host::claim();
-    if column.from_low_port && !has_low_ports(host.ip) {
+    if column.from_low_port && !has_low_ports() {
         return Vec::new();
     }
     let trial = Trial {
@@ -207,6 +216,7 @@ async fn try_column(cluster: &Cluster, column: &Column, has_portmapper: bool) ->
         name: host.ip.to_string(),
         owner: user(column.owner),
         caller: column.caller.map_or(Credential::None, user),
+        clients: RefCell::default(),
     };
     let owner = Attrs {
         owner: Some(column.owner.to_string().into()),
@@ -217,7 +227,7 @@ async fn try_column(cluster: &Cluster, column: &Column, has_portmapper: bool) ->
     let make = make.set_attr(Stateid::ANONYMOUS, &owner);
     admin.unwrap().run(make).await.unwrap();
 
-    let cases = cases(&trial, has_portmapper).await;
+    let cases = cases(&trial).await;
     if column.barrier == Some(Stranger) {
         export(cluster, &format!("/ --clients {} --squash none", ADMIN.ip));
         export(cluster, "/ --clients 127.0.0.0/8 --deny");
@@ -246,19 +256,17 @@ async fn try_column(cluster: &Cluster, column: &Column, has_portmapper: bool) ->
 }
 
 async fn try_columns(columns: &[Column]) {
-    let mut cluster = Cluster::of(1, 1).build();
-    let has_portmapper = has_low_ports(cluster.mds[0].ip());
-    cluster.start();
+    let cluster = Cluster::of(1, 1).start();
     let mut wrong = Vec::new();
     for column in columns {
-        wrong.extend(try_column(&cluster, column, has_portmapper).await);
+        wrong.extend(try_column(&cluster, column).await);
     }
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn every_operation_obeys_each_rule_about_hosts() {
-    try_columns(&[
+#[test]
+fn every_operation_obeys_each_rule_about_hosts() {
+    run(try_columns(&[
         under("--read-only", Some(ReadOnly)),
         under("--deny", Some(Denial)),
         under("--privileged-ports", Some(Port)),
@@ -271,17 +279,16 @@ async fn every_operation_obeys_each_rule_about_hosts() {
         under("--xprtsec mtls", Some(Security)),
         // Last, since it shuts out the hosts of later columns too.
         under("", Some(Stranger)),
-    ])
-    .await;
+    ]));
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn every_operation_obeys_permissions_and_each_rule_about_users() {
+#[test]
+fn every_operation_obeys_permissions_and_each_rule_about_users() {
     let called_by = |caller, rule, barrier| Column {
         caller,
         ..under(rule, barrier)
     };
-    try_columns(&[
+    run(try_columns(&[
         under("--squash root", None),
         called_by(Some(BOB), "--squash none", Some(Permission)),
         called_by(None, "--squash none", Some(Permission)),
@@ -291,6 +298,5 @@ async fn every_operation_obeys_permissions_and_each_rule_about_users() {
         },
         under("--squash all", Some(Permission)),
         called_by(Some(BOB), "--squash all --anon-uid 1000", None),
-    ])
-    .await;
+    ]));
 }

@@ -11,7 +11,7 @@ use weft_proto::{
 
 use super::{ADMITTED, Barrier::*, CHANGES, Case, PROCEDURES_END, READS, Stops, Trial, unlisted};
 use crate::guards::{
-    ADMIN,
+    ADMIN, has_low_ports,
     holder::Holder,
     line::{Line, Locker, in_v4_words},
     user,
@@ -34,7 +34,7 @@ struct Scene {
 
 pub(super) async fn cases(trial: &Trial, holder: &Holder) -> Vec<Case> {
     let (caller, admin) = (trial.line(), Line::new(ADMIN, trial.mds, &user(0)));
-    let lockd = Lockd::claim(trial.source.ip).map(Rc::new);
+    let lockd = has_low_ports().then(|| Rc::new(Lockd::listen(trial.source.ip)));
     let scene = async || {
         let file = holder.open(share::READ).await;
         Scene {
