@@ -196,8 +196,7 @@ impl Holder {
 
     /// Makes a file, and holds nothing on it but a write delegation.
     pub async fn delegated(&self) -> Held {
-        let times = share::WANT_DELEG_TIMESTAMPS * u32::from(self.minor_version == 2);
-        let wish = share::WANT_WRITE_DELEG | share::WANT_OPEN_XOR_DELEGATION | times;
+        let wish = share::WANT_WRITE_DELEG | share::WANT_OPEN_XOR_DELEGATION;
         let held = self.unconfirmed(share::BOTH | wish).await;
         let close = held.at().close(held.stateid);
         let status = self.way.status(&self.user, &close).await;

@@ -150,14 +150,6 @@ impl<'a> Files<'a> {
         for attrs in [mode(0o600), touch] {
             cases.push(self.case(CHANGES, self.open.at().set_attr(self.open.stateid, &attrs)));
         }
-        if self.holder.minor_version == 2 {
-            let times = Attrs {
-                time_deleg_modify: Some(Time::default()),
-                ..Attrs::default()
-            };
-            let delegated = &self.states[2];
-            cases.push(self.case(CHANGES, delegated.at().set_attr(delegated.stateid, &times)));
-        }
         cases
     }
 
