@@ -149,7 +149,7 @@ fn wire<T>(from: &Machine, to: &Machine) -> (Sender<T>, Receiver<T>) {
 impl<T> Sender<T> {
     fn send(&self, item: T) -> bool {
         let is_flaky = self.world.network.0.lock().is_flaky;
-        let latency = self.world.pick(0..=if is_flaky { 40 } else { 1 });
+        let latency = self.world.latency(if is_flaky { 40 } else { 1 });
         let due = Instant::now() + Duration::from_millis(latency);
         self.queue.send((due, item)).is_ok()
     }

@@ -10,7 +10,10 @@ use std::{
     io,
     net::{IpAddr, Ipv4Addr},
     ops::RangeInclusive,
-    sync::{Arc, Weak},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     task::{Context, Poll, Wake, Waker},
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
@@ -42,6 +45,7 @@ pub struct World {
     /// Sums up which task ran when.
     trace: Mutex<DefaultHasher>,
     pub network: Network,
+    has_latency: AtomicBool,
 }
 
 #[derive(Default)]
@@ -90,6 +94,7 @@ impl Simulation {
             tasks: Mutex::default(),
             trace: Mutex::default(),
             network: Network::default(),
+            has_latency: AtomicBool::new(true),
         });
         Self {
             env: world.boot(1).env(),
@@ -169,6 +174,19 @@ impl World {
         match self.pick(milliseconds) {
             0 => {}
             milliseconds => sleep(Duration::from_millis(milliseconds)).await,
+        }
+    }
+
+    /// Makes networks and disks take no time, which spares the timers' work.
+    pub fn remove_latency(&self) {
+        self.has_latency.store(false, Relaxed);
+    }
+
+    /// How many milliseconds a packet or a disk's job takes.
+    pub fn latency(&self, most: u64) -> u64 {
+        match self.has_latency.load(Relaxed) {
+            true => self.pick(0..=most),
+            false => 0,
         }
     }
 
@@ -316,7 +334,10 @@ impl Host for Machine {
     fn spawn_blocking(&self, work: Box<dyn FnOnce() + Send>) {
         let (world, delay) = (self.world.clone(), self.condition.lock().disk_delay_ms);
         self.spawn(Box::pin(async move {
-            world.wait(0..=2 + delay).await;
+            match world.latency(2 + delay) {
+                0 => {}
+                milliseconds => sleep(Duration::from_millis(milliseconds)).await,
+            }
             work();
         }));
     }

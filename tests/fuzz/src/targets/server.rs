@@ -30,6 +30,8 @@ use crate::{
 pub const SEPARATOR: &[u8] = b"STEP";
 pub const NEXT_INPUT: &[u8] = b"NEXT";
 const STEPS_MAX: usize = 48;
+/// An input ends once this many steps have failed. The rest would mostly name what was never made.
+const FAILURES_MAX: usize = 2;
 /// In simulated time. A server that has not answered by then never will.
 const PATIENCE: Duration = Duration::from_secs(3600);
 const MDS: &str = "192.0.2.10:2049";
@@ -38,8 +40,9 @@ const DS: &str = "192.0.2.20:2050";
 /// A small log and frequent flushes keep a restart cheap, late in a batch too.
 fn limits() -> Limits {
     Limits {
-        segment: 64 << 10,
-        flush: 256 << 10,
+        segment: 16 << 10,
+        segments_spare: 1,
+        flush: 48 << 10,
         ..Limits::default()
     }
 }
@@ -186,6 +189,7 @@ fn tell<T: Send + 'static>(
 impl Site {
     pub fn start() -> Self {
         let simulation = Simulation::new(0);
+        simulation.world.remove_latency();
         let start = Run::start(simulation.world.clone(), simulation.env.clone());
         Self {
             run: Some(tell(&simulation, start)),
@@ -251,13 +255,16 @@ impl Run {
         if let Ok(home) = made.unwrap().get_fh() {
             self.memory.note(Known::Home, home);
         }
-        let mut all_succeed = true;
+        let mut failures = 0;
         for step in split(input, SEPARATOR).into_iter().take(STEPS_MAX) {
             let succeeded = self.take(step).await;
             tracing::debug!(succeeded, "took the step {:?}", step.first_chunk::<2>());
-            all_succeed &= succeeded;
+            failures += usize::from(!succeeded);
+            if failures == FAILURES_MAX {
+                break;
+            }
         }
-        all_succeed
+        failures == 0
     }
 
     async fn connect(&self) -> Session {
