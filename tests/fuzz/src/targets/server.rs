@@ -34,6 +34,8 @@ const STEPS_MAX: usize = 48;
 const FAILURES_MAX: usize = 2;
 /// In simulated time. A server that has not answered by then never will.
 const PATIENCE: Duration = Duration::from_secs(3600);
+/// The data server's disk is in memory, and one ALLOCATE can fill it.
+const DISK_BYTES: u64 = 64 << 20;
 const MDS: &str = "192.0.2.10:2049";
 const DS: &str = "192.0.2.20:2050";
 
@@ -232,6 +234,7 @@ impl Run {
             sleep(Duration::from_millis(10)).await;
         }
         let ds = Ds::new(&world, 20, vec![grpc_address(10)]);
+        ds.disk.set_capacity(DISK_BYTES);
         ds.start();
         sleep(Duration::from_millis(200)).await;
         Self {
