@@ -246,7 +246,8 @@ impl<'a> Check<'a> {
             accept_stale: self.request.accept_stale,
             files: self.chosen.iter().flatten().map(|file| file.0).collect(),
         };
-        let owed = fleet.leader.run(|txn| OWED.get(txn, &group)).await?;
+        let before = |txn: &mut Txn<'_>| (OWED.get(txn, &group), super::epoch(txn, group));
+        let (owed, epoch) = fleet.leader.run(before).await?;
         let (mut found, mut failures) = (Found::default(), 0);
         // The walk over the files names what a group without a primary has lost.
         while let Some(server) = fleet.leader.run(|txn| primary(txn, group)).await? {
@@ -269,7 +270,9 @@ impl<'a> Check<'a> {
         }
         let conclude = |txn: &mut Txn<'_>| {
             self.record(txn, group, found);
-            if let Some(owed) = owed.filter(|_| self.task == Task::Owed) {
+            // A primary converts nothing while a member is out of sync.
+            let is_paid = |owed: &Owed| !owed.conversion || super::epoch(txn, group) == epoch;
+            if let Some(owed) = owed.filter(|owed| self.task == Task::Owed && is_paid(owed)) {
                 scrub::pay(txn, group, owed);
             }
         };

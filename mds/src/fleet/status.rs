@@ -31,10 +31,15 @@ impl Fleet {
         };
         let scrubbed = SCRUBS.get(txn, &WHOLE_CHECK).map(|record| record.time);
         let (damaged_files, stale_files) = survey.count_damage(txn);
+        // The groups are marked a moment after the format has risen.
+        let converting = match Format::new(survey.topology.header.format) < survey.format {
+            true => survey.topology.groups.len(),
+            false => owed.iter().filter(|(_, owed)| owed.conversion).count(),
+        };
         survey.status(FleetStatus {
             damaged_files,
             stale_files,
-            converting_groups: owed.iter().filter(|(_, owed)| owed.conversion).count() as u32,
+            converting_groups: converting as u32,
             scrub_age_seconds: scrubbed.map_or(0, |time| self.seconds().saturating_sub(time)),
             scrub_interval_seconds: self.settings.scrub_interval.as_secs(),
             ..FleetStatus::default()
