@@ -230,8 +230,11 @@ impl Core {
                     return;
                 }
                 Err(status) if self.standing.answered_round() == 0 => {
-                    // The reason differs with the server that was asked last.
-                    if complaint.is_empty() || round.is_multiple_of(ROUNDS_PER_COMPLAINT) {
+                    // The reason differs with the server that was asked last, unless it is the leader's.
+                    if complaint.is_empty()
+                        || round.is_multiple_of(ROUNDS_PER_COMPLAINT)
+                        || status.code() == Code::AlreadyExists
+                    {
                         complaint = control::reason(&status).into();
                     }
                     at_start.make(format!("waiting for the metadata servers: {complaint}"));

@@ -58,6 +58,8 @@ impl Process {
 
     /// Writes blocks stably, all before the first sync can begin.
     async fn write_together(&self, blocks: std::ops::Range<u64>) -> Vec<Result<()>> {
+        // The first write since a seal would do this, on another thread.
+        self.component.secure_tables(&(0..1)).unwrap();
         let writes: Vec<_> = blocks.map(|it| [write(it * 4096, 2, 4096), SYNC]).collect();
         let mut results = pin!(join_all(
             writes.iter().map(|it| self.component.apply(it, None))
