@@ -199,16 +199,17 @@ impl State {
     }
 
     /// The windows that a change to `range` leaves in part, and whose checksums may be lost.
-    pub fn unsecured(&self, range: &Range<u64>) -> Vec<(u64, Digest)> {
+    pub fn unsecured(&self, range: &Range<u64>) -> impl Iterator<Item = (u64, Digest)> {
         let ends = [range.start, range.end.saturating_sub(1).max(range.start)];
-        let mut windows = Vec::from(ends.map(|end| layout::window(end).start));
-        windows.dedup();
-        let one = |window| {
+        let [first, last] = ends.map(|end| layout::window(end).start);
+        let one = move |window| {
             let digest = self.index.get(window).filter(|it| it.value != 0)?;
             let is_replaced = range.start <= window && range.end >= window + layout::WINDOW;
             (!is_replaced && !self.secured.contains(window)).then_some((window, digest))
         };
-        windows.into_iter().filter_map(one).collect()
+        std::iter::once(first)
+            .chain((last != first).then_some(last))
+            .filter_map(one)
     }
 
     pub fn note_bad(&mut self, blocks: Range<u64>) {

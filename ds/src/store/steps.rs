@@ -111,7 +111,7 @@ impl Component {
                 .header
                 .allows(&(range.start.min(state.length)..range.end))
             && (range.start <= state.length || state.length.is_multiple_of(BLOCK))
-            && state.unsecured(&range).is_empty()
+            && state.unsecured(&range).next().is_none()
     }
 
     fn prepare_sync(&self, version: Option<Version>) {

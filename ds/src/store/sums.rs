@@ -350,7 +350,7 @@ impl Component {
 
     /// Makes lost checksums again before a change to `range`, after which the data no longer could.
     pub(super) fn secure_tables(&self, range: &Range<u64>) -> Result<()> {
-        let windows = self.state.lock().unsecured(range);
+        let windows = Vec::from_iter(self.state.lock().unsecured(range));
         for (window, digest) in windows {
             match self.sound_table(&*self.file()?, window, digest) {
                 Ok(_) | Err(Error::Damaged) => {}
